@@ -1,0 +1,203 @@
+//! The `[http]` table, and the rules for a file with HTTP origins. `docs/http.md` describes each key.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use cache_policy::strategy::StrategyKind;
+use serde::{Deserialize, Serialize};
+
+use crate::error::Place;
+use crate::validate::{Verdict, require};
+use crate::{Config, HttpUrl, Origin, OriginUrl, Span};
+
+const MAX_CERTIFICATES: usize = 1024;
+const MAX_CONNECTIONS: u32 = 1_000_000;
+/// These answer by another way than the request came, or send objects unasked.
+const UNSUPPORTED: [StrategyKind; 4] = [
+    StrategyKind::Asymmetric,
+    StrategyKind::Multicast,
+    StrategyKind::RandomWalk,
+    StrategyKind::Big,
+];
+
+/// The `[http]` table.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct HttpSettings {
+    /// The lifetime of responses that state none. If absent, it follows from `Last-Modified`.
+    pub default_lifetime: Option<Span>,
+    /// How long past its lifetime a response stands in for a failing origin, unless it says so itself.
+    pub stale_if_error: Option<Span>,
+    /// Whether `Set-Cookie` is stored and sent to other clients, as RFC 9111 allows.
+    pub share_cookies: bool,
+    /// The most connections from clients, at each node.
+    pub max_connections: u32,
+    /// The time that a client has for its TLS handshake and a request's head.
+    pub header_timeout: Span,
+    /// How long a client may neither send nor read.
+    pub client_timeout: Span,
+    /// How long an origin may be silent.
+    pub origin_timeout: Span,
+    /// A PEM file of the authorities that vouch for origins, in place of the system's.
+    pub origin_ca: Option<PathBuf>,
+    /// What `https` listeners present. The first is for clients that name none of the others.
+    #[serde(rename = "certificate", skip_serializing_if = "Vec::is_empty")]
+    pub certificates: Vec<Certificate>,
+}
+
+/// An `[[http.certificate]]`.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Certificate {
+    /// A PEM file with the certificate, and then its issuers.
+    pub chain: PathBuf,
+    /// A PEM file with its private key.
+    pub key: PathBuf,
+}
+
+impl Default for HttpSettings {
+    fn default() -> Self {
+        Self {
+            default_lifetime: None,
+            stale_if_error: None,
+            share_cookies: false,
+            max_connections: 20_000,
+            header_timeout: Span(Duration::from_secs(10)),
+            client_timeout: Span(Duration::from_mins(1)),
+            origin_timeout: Span(Duration::from_mins(1)),
+            origin_ca: None,
+            certificates: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    /// Whether a file with HTTP origins can have this strategy.
+    pub fn http_supports(strategy: StrategyKind) -> bool {
+        !UNSUPPORTED.contains(&strategy)
+    }
+
+    /// Whether any origin speaks HTTP.
+    pub fn serves_http(&self) -> bool {
+        let is_http = |origin: &Origin| matches!(origin.url, OriginUrl::Http(_));
+        self.origins.iter().any(is_http)
+    }
+}
+
+impl Origin {
+    /// An HTTP origin's `host` and `prefix` as one URL. Without a `host`, its host means nothing.
+    pub fn http_pattern(&self) -> Result<HttpUrl, String> {
+        let host = self.host.as_deref().unwrap_or("any");
+        let name = host.strip_prefix("*.").unwrap_or(host);
+        let mut url = HttpUrl::default();
+        if url.set(true, name.as_bytes(), b"/").is_err() || url.host().len() != name.len() {
+            return Err(format!(
+                "the host {host:?} must be like a.test or *.a.test, with no scheme or port"
+            ));
+        }
+        url.set(true, name.as_bytes(), self.prefix.as_bytes())
+            .map_err(|error| format!("the prefix {:?} is wrong: {error}", self.prefix))?;
+        if url.path() != url.target() {
+            return Err(format!("the prefix {:?} cannot hold a query", self.prefix));
+        }
+        Ok(url)
+    }
+}
+
+pub(crate) fn check(config: &Config) -> Verdict {
+    let strategy = config.strategy;
+    require(
+        !config.serves_http() || Config::http_supports(strategy),
+        Place::top("strategy"),
+        || {
+            let supported = StrategyKind::ALL.into_iter();
+            let supported = supported.filter(|&kind| Config::http_supports(kind));
+            format!(
+                "HTTP does not support the strategy {strategy}; with HTTP origins, choose from {}",
+                supported
+                    .map(StrategyKind::name)
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            )
+        },
+    )?;
+    settings(&config.http)?;
+    origins(config)?;
+    listeners(config)
+}
+
+fn settings(http: &HttpSettings) -> Verdict {
+    let place = |key| Place {
+        key,
+        ..Place::top("http")
+    };
+    for (key, Span(timeout)) in [
+        ("header_timeout", http.header_timeout),
+        ("client_timeout", http.client_timeout),
+        ("origin_timeout", http.origin_timeout),
+    ] {
+        let sane = Duration::from_secs(1)..=Duration::from_hours(24);
+        require(sane.contains(&timeout), place(key), || {
+            format!("{key} must be from 1s to 24h")
+        })?;
+    }
+    require(
+        (1..=MAX_CONNECTIONS).contains(&http.max_connections),
+        place("max_connections"),
+        || format!("max_connections must be 1 to {MAX_CONNECTIONS}"),
+    )?;
+    require(
+        http.certificates.len() <= MAX_CERTIFICATES,
+        place("certificate"),
+        || format!("there can be at most {MAX_CERTIFICATES} certificates"),
+    )
+}
+
+fn origins(config: &Config) -> Verdict {
+    for (index, origin) in config.origins.iter().enumerate() {
+        let table = "origin";
+        let place = |key| Place { table, index, key };
+        if let OriginUrl::Http(url) = &origin.url {
+            let key = |cause: &str| {
+                if cause.starts_with("the host") {
+                    "host"
+                } else {
+                    "prefix"
+                }
+            };
+            origin
+                .http_pattern()
+                .map_err(|cause| (place(key(&cause)), cause))?;
+            require(url.path() == url.target(), place("url"), || {
+                "an origin's URL cannot hold a query".to_owned()
+            })?;
+        } else {
+            let is_plain = origin.host.is_none() && origin.keep_host.is_none();
+            require(is_plain, place("url"), || {
+                "host and keep_host are for HTTP origins only".to_owned()
+            })?;
+        }
+    }
+    Ok(())
+}
+
+fn listeners(config: &Config) -> Verdict {
+    for (index, node) in config.nodes.iter().enumerate() {
+        for (key, address) in [("http", node.http), ("https", node.https)] {
+            let table = "node";
+            let place = Place { table, index, key };
+            let Some(address) = address else { continue };
+            require(config.serves_http(), place, || {
+                format!("{key} needs an origin whose url starts with http:// or https://")
+            })?;
+            require(address.port() != node.listen.port(), place, || {
+                format!("{key} needs another port than listen, where other members connect")
+            })?;
+            let has_certificate = key == "http" || !config.http.certificates.is_empty();
+            require(has_certificate, place, || {
+                "https needs an [[http.certificate]] with chain and key".to_owned()
+            })?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,35 @@
+//! The cluster file, its validation, the tables built from it, and members' health.
+
+mod admin;
+mod buckets;
+mod error;
+mod file;
+mod health;
+mod http;
+mod members;
+mod pins;
+mod read;
+mod routes;
+mod tuning;
+mod url;
+mod validate;
+mod values;
+mod view;
+
+pub use admin::{AdminAddress, AdminSettings};
+pub use buckets::Buckets;
+pub use error::ConfigError;
+pub use file::{Config, Group, HealthSettings, Node, Origin, ReplyMode, Router, XdpMode};
+pub use health::{Answers, Watch};
+pub use http::{Certificate, HttpSettings};
+pub use members::{Members, Sender};
+pub use pins::Pins;
+pub use read::MAX_FILE_BYTES;
+pub use routes::{Handover, Routes};
+pub use tuning::Tuning;
+pub use url::{BadUrl, HttpUrl};
+pub use values::{OriginUrl, Size, Span, network, steering_hash};
+pub use view::NodeView;
+
+/// A node's place among the file's `[[node]]` tables.
+pub type NodeId = u16;

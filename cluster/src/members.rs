@@ -1,0 +1,116 @@
+//! Who a datagram is from: a member, a client or a stranger.
+
+use std::net::{IpAddr, SocketAddr};
+
+use ipnet::IpNet;
+use router_common::header::mapped;
+use router_common::ranges::{Address, Ranges};
+use rustc_hash::FxHashMap;
+
+use crate::{Config, NodeId};
+
+/// A member that sent something.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sender {
+    /// The router with this index in the file.
+    Router(usize),
+    /// This node.
+    Node(NodeId),
+}
+
+/// The addresses of a cluster's members and clients.
+pub struct Members {
+    by_address: FxHashMap<SocketAddr, Sender>,
+    routers_by_ip: FxHashMap<IpAddr, usize>,
+    allow: Box<Ranges>,
+    ips: Box<Ranges>,
+}
+
+impl Members {
+    /// The members and clients of a valid file.
+    pub fn new(config: &Config) -> Self {
+        let routers = || {
+            config
+                .routers
+                .iter()
+                .enumerate()
+                .map(|(index, router)| (router.listen, index))
+        };
+        let nodes = config
+            .nodes
+            .iter()
+            .zip(0..)
+            .map(|(node, id)| (node.listen, Sender::Node(id)));
+        Self {
+            by_address: routers()
+                .map(|(listen, index)| (listen, Sender::Router(index)))
+                .chain(nodes)
+                .collect(),
+            routers_by_ip: routers()
+                .filter(|(listen, _)| !listen.ip().is_loopback())
+                .map(|(listen, index)| (listen.ip(), index))
+                .collect(),
+            allow: ranges(config.allow.iter().copied()),
+            ips: ranges(config.member_ips().map(IpNet::from)),
+        }
+    }
+
+    /// The member that sends from this address. XDP sends from many ports, so a router is known
+    /// by its IP address alone, except on loopback.
+    #[inline]
+    pub fn sender(&self, from: SocketAddr) -> Option<Sender> {
+        let exact = self.by_address.get(&from).copied();
+        exact.or_else(|| {
+            self.routers_by_ip
+                .get(&from.ip())
+                .copied()
+                .map(Sender::Router)
+        })
+    }
+
+    /// Whether `allow` covers this address.
+    #[inline]
+    pub fn allows(&self, client: IpAddr) -> bool {
+        self.allow.contains(Address::new(mapped(client)))
+    }
+
+    /// Whether some member has this address.
+    pub fn has_ip(&self, ip: IpAddr) -> bool {
+        self.ips.contains(Address::new(mapped(ip)))
+    }
+
+    /// The clients and the members, as XDP reads them.
+    pub fn ranges(&self) -> (&Ranges, &Ranges) {
+        (&self.allow, &self.ips)
+    }
+}
+
+fn ranges(networks: impl Iterator<Item = IpNet>) -> Box<Ranges> {
+    const IPV4: [u128; 2] = [0xFFFF << 32, (1 << 48) - 1];
+    let mut bounds = Vec::new();
+    for network in networks {
+        let [first, last] =
+            [network.network(), network.broadcast()].map(|ip| u128::from_be_bytes(mapped(ip)));
+        // `::/0` spans the IPv4-mapped addresses, but allows no IPv4 client.
+        bounds.push([
+            if first < IPV4[0] && last >= IPV4[1] {
+                IPV4[1] + 1
+            } else {
+                first
+            },
+            last,
+        ]);
+        if first == 0 && last >= IPV4[1] {
+            bounds.push([0, IPV4[0] - 1]);
+        }
+    }
+    bounds.sort_unstable();
+    let mut set = bytemuck::zeroed_box::<Ranges>();
+    // Validation bounds the count, and a set that overflows stays empty, which allows nobody.
+    set.fill(
+        bounds
+            .into_iter()
+            .map(|pair| pair.map(|bound| Address::new(bound.to_be_bytes()))),
+    );
+    set
+}

@@ -1,0 +1,380 @@
+//! The rules that a cluster file must keep beyond its syntax.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use cache_policy::strategy::StrategyKind;
+use router_common::ranges::MAX_RANGES;
+use router_common::table::MAX_NODES;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::error::{Place, closest};
+use crate::file::VERSION;
+use crate::{Config, Node, OriginUrl, Router, Size, steering_hash};
+
+const MAX_ROUTERS: usize = 1024;
+const MAX_ORIGINS: usize = 4096;
+const MAX_PINS: usize = 2_000_000;
+const MAX_NAME_BYTES: usize = 63;
+const MAX_INTERFACE_BYTES: usize = 15;
+const MAX_HOT_ENTRIES: u16 = 4096;
+const MAX_THREADS: u16 = 256;
+const MIN_CAPACITY: Size = Size(1 << 20);
+const MIN_LINK_MTU: u16 = 256;
+
+pub(crate) type Verdict = Result<(), (Place, String)>;
+
+pub(crate) fn require(holds: bool, place: Place, cause: impl FnOnce() -> String) -> Verdict {
+    if holds { Ok(()) } else { Err((place, cause())) }
+}
+
+pub(crate) fn wrong_version(version: u32) -> String {
+    format!("this file is version {version}, and this hashroute reads version {VERSION}")
+}
+
+pub(crate) fn check(config: &Config) -> Verdict {
+    settings(config)?;
+    members(config)?;
+    crate::admin::check(config)?;
+    crate::http::check(config)?;
+    let names = Names::of(config);
+    origins(config, &names)?;
+    for (index, router) in config.routers.iter().enumerate() {
+        self::router(router, &names, |key| Place {
+            table: "router",
+            index,
+            key,
+        })?;
+    }
+    for (index, node) in config.nodes.iter().enumerate() {
+        self::node(node, &names, |key| Place {
+            table: "node",
+            index,
+            key,
+        })?;
+    }
+    chains(config, &names)?;
+    pins(config)
+}
+
+fn settings(config: &Config) -> Verdict {
+    require(config.version == VERSION, Place::top("version"), || {
+        wrong_version(config.version)
+    })?;
+    for (table, count, least, most) in [
+        ("allow", config.allow.len(), 1, MAX_RANGES),
+        ("origin", config.origins.len(), 1, MAX_ORIGINS),
+        ("node", config.nodes.len(), 1, MAX_NODES),
+        ("router", config.routers.len(), 0, MAX_ROUTERS),
+        ("cluster", config.groups.len(), 0, MAX_NODES),
+    ] {
+        require((least..=most).contains(&count), Place::top(table), || {
+            format!("there must be {least} to {most} entries of {table:?}, not {count}")
+        })?;
+    }
+    require(
+        config.link_mtu.is_none_or(|mtu| mtu >= MIN_LINK_MTU),
+        Place::top("link_mtu"),
+        || format!("link_mtu must be at least {MIN_LINK_MTU}"),
+    )?;
+    let health = config.health;
+    let sane = (Duration::from_millis(10)..=Duration::from_mins(1)).contains(&health.interval.0)
+        && [health.fall, health.rise]
+            .iter()
+            .all(|count| (1..=1000).contains(count));
+    require(sane, Place::top("health"), || {
+        "interval must be 10ms to 1m, and fall and rise 1 to 1000".to_owned()
+    })?;
+    config
+        .params()
+        .check()
+        .map_err(|error| (Place::top("tuning"), error.to_string()))
+}
+
+/// Names and addresses, which tell members apart.
+fn members(config: &Config) -> Verdict {
+    let routers = config
+        .routers
+        .iter()
+        .enumerate()
+        .map(|(index, router)| ("router", index, &router.name, router.listen));
+    let nodes = config
+        .nodes
+        .iter()
+        .enumerate()
+        .map(|(index, node)| ("node", index, &node.name, node.listen));
+    let (mut names, mut addresses, mut router_ips) = (
+        FxHashSet::default(),
+        FxHashMap::default(),
+        FxHashMap::default(),
+    );
+    let first: SocketAddr = config.nodes[0].listen;
+    for (table, index, name, listen) in routers.chain(nodes) {
+        let place = |key| Place { table, index, key };
+        let plain = name.starts_with(|first: char| first.is_ascii_alphanumeric())
+            && name
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+        require(plain && name.len() <= MAX_NAME_BYTES, place("name"), || {
+            format!(
+                "the name {name:?} must be 1 to {MAX_NAME_BYTES} letters, digits, dots, - and _, starting with a letter or digit"
+            )
+        })?;
+        require(names.insert(name), place("name"), || {
+            format!("two members are named {name:?}")
+        })?;
+        require(
+            !listen.ip().is_unspecified() && !listen.ip().is_multicast() && listen.port() != 0,
+            place("listen"),
+            || format!("other members send to {name}'s listen address, so it cannot be {listen}"),
+        )?;
+        require(listen.is_ipv4() == first.is_ipv4(), place("listen"), || {
+            format!("{listen} and {first} are of different IP versions; a cluster runs on one")
+        })?;
+        if let Some(other) = addresses.insert(listen, name) {
+            return Err((place("listen"), format!("{other} listens on {listen} too")));
+        }
+        if table == "router"
+            && !listen.ip().is_loopback()
+            && let Some(other) = router_ips.insert(listen.ip(), name)
+        {
+            return Err((
+                place("listen"),
+                format!("{other} has this IP address too, and nodes tell routers apart by it"),
+            ));
+        }
+    }
+    Ok(())
+}
+
+struct Names<'a> {
+    nodes: FxHashSet<&'a str>,
+    clusters: FxHashSet<&'a str>,
+}
+
+impl<'a> Names<'a> {
+    fn of(config: &'a Config) -> Self {
+        Self {
+            nodes: config.nodes.iter().map(|node| node.name.as_str()).collect(),
+            clusters: config
+                .nodes
+                .iter()
+                .map(|node| node.cluster.as_str())
+                .collect(),
+        }
+    }
+
+    fn node<'n>(&self, names: impl IntoIterator<Item = &'n String>, place: Place) -> Verdict {
+        known(&self.nodes, "node", names, place)
+    }
+
+    fn cluster<'n>(&self, names: impl IntoIterator<Item = &'n String>, place: Place) -> Verdict {
+        known(&self.clusters, "node's cluster", names, place)
+    }
+}
+
+fn known<'n>(
+    set: &FxHashSet<&str>,
+    what: &str,
+    names: impl IntoIterator<Item = &'n String>,
+    place: Place,
+) -> Verdict {
+    names.into_iter().try_for_each(|name| {
+        require(set.contains(name.as_str()), place, || {
+            let hint = closest(name, set.iter().copied())
+                .map(|known| format!("; did you mean {known:?}?"));
+            format!("no {what} is named {name:?}{}", hint.unwrap_or_default())
+        })
+    })
+}
+
+fn origins(config: &Config, names: &Names<'_>) -> Verdict {
+    for (index, origin) in config.origins.iter().enumerate() {
+        let place = |key| Place {
+            table: "origin",
+            index,
+            key,
+        };
+        names.node(&origin.egress, place("egress"))?;
+        if let OriginUrl::Udp(address) = origin.url {
+            origin
+                .prefix
+                .parse::<ndn::Name>()
+                .map_err(|error| (place("prefix"), error.to_string()))?;
+            let is_member = config.routers.iter().any(|router| router.listen == address)
+                || config.nodes.iter().any(|node| node.listen == address);
+            require(!is_member, place("url"), || {
+                format!("{address} is a member of this cluster, so requests would loop")
+            })?;
+        }
+    }
+    Ok(())
+}
+
+fn router(router: &Router, names: &Names<'_>, place: impl Fn(&'static str) -> Place) -> Verdict {
+    require(
+        (1..=MAX_INTERFACE_BYTES).contains(&router.interface.len()),
+        place("interface"),
+        || format!("an interface's name is 1 to {MAX_INTERFACE_BYTES} bytes"),
+    )?;
+    names.cluster(&router.cluster, place("cluster"))?;
+    names.node(&router.node, place("node"))?;
+    require(
+        router
+            .hot_entries
+            .is_none_or(|entries| entries <= MAX_HOT_ENTRIES),
+        place("hot_entries"),
+        || format!("hot_entries is at most {MAX_HOT_ENTRIES}"),
+    )?;
+    require(router.reply_rate != Some(0), place("reply_rate"), || {
+        "reply_rate 0 would answer nobody; leave it out for no limit".to_owned()
+    })
+}
+
+fn node(node: &Node, names: &Names<'_>, place: impl Fn(&'static str) -> Place) -> Verdict {
+    require(node.capacity >= MIN_CAPACITY, place("capacity"), || {
+        format!(
+            "capacity must be at least {MIN_CAPACITY}, not {}",
+            node.capacity
+        )
+    })?;
+    require(!node.store.as_os_str().is_empty(), place("store"), || {
+        "store must name a folder".to_owned()
+    })?;
+    require(
+        node.weight
+            .is_none_or(|weight| (1e-6..=1e12).contains(&weight)),
+        place("weight"),
+        || "weight must be from 1e-6 to 1e12; to take a node out, set drained = true".to_owned(),
+    )?;
+    require(
+        node.threads
+            .is_none_or(|threads| (1..=MAX_THREADS).contains(&threads)),
+        place("threads"),
+        || format!("threads must be 1 to {MAX_THREADS}"),
+    )?;
+    for (key, value) in [
+        ("link_cost", node.link_cost),
+        ("betweenness", node.betweenness),
+    ] {
+        require(
+            value.is_none_or(|value| value.is_finite() && value >= 0.0),
+            place(key),
+            || format!("{key} must be 0 or more"),
+        )?;
+    }
+    names
+        .cluster(&node.parent, place("parent"))
+        .or_else(|_| names.node(&node.parent, place("parent")))?;
+    names.node(node.allotments.keys(), place("allotments"))?;
+    let allotted = node
+        .allotments
+        .values()
+        .fold(0, |sum: u64, size| sum.saturating_add(size.0));
+    require(allotted <= node.capacity.0, place("allotments"), || {
+        format!(
+            "the allotments add up to {}, more than the capacity",
+            Size(allotted)
+        )
+    })?;
+    names.node(
+        node.ways.keys().chain(node.ways.values().flatten()),
+        place("ways"),
+    )
+}
+
+/// Parents and next clusters must end at the origin.
+fn chains(config: &Config, names: &Names<'_>) -> Verdict {
+    for (index, group) in config.groups.iter().enumerate() {
+        let place = |key| Place {
+            table: "cluster",
+            index,
+            key,
+        };
+        names.cluster([&group.name], place("name"))?;
+        names.cluster(&group.next, place("next"))?;
+    }
+    let next_groups = |index: usize| {
+        let next = config.groups[index].next.as_ref();
+        (0..config.groups.len())
+            .filter(move |&other| Some(&config.groups[other].name) == next)
+            .collect()
+    };
+    if let Some(index) = on_cycle((0..config.groups.len()).map(next_groups).collect()) {
+        return Err((
+            Place {
+                table: "cluster",
+                index,
+                key: "next",
+            },
+            "following next from here never reaches the origin".to_owned(),
+        ));
+    }
+    let parents = |node: &Node| {
+        let Some(parent) = &node.parent else {
+            return Vec::new();
+        };
+        let is_node = names.nodes.contains(parent.as_str());
+        let is_parent =
+            |other: &Node| *parent == *if is_node { &other.name } else { &other.cluster };
+        (0..config.nodes.len())
+            .filter(|&other| is_parent(&config.nodes[other]))
+            .collect()
+    };
+    match on_cycle(config.nodes.iter().map(parents).collect()) {
+        Some(index) => Err((
+            Place {
+                table: "node",
+                index,
+                key: "parent",
+            },
+            "following parent from here never reaches the origin".to_owned(),
+        )),
+        None => Ok(()),
+    }
+}
+
+/// An item from which `edges` lead into a cycle.
+fn on_cycle(mut edges: Vec<Vec<usize>>) -> Option<usize> {
+    loop {
+        let ends: Vec<bool> = edges.iter().map(Vec::is_empty).collect();
+        let before: usize = edges.iter().map(Vec::len).sum();
+        for targets in &mut edges {
+            targets.retain(|&target| !ends[target]);
+        }
+        if edges.iter().map(Vec::len).sum::<usize>() == before {
+            return ends.iter().position(|&ends| !ends);
+        }
+    }
+}
+
+fn pins(config: &Config) -> Verdict {
+    let total: usize = config.nodes.iter().map(|node| node.pins.len()).sum();
+    require(total <= MAX_PINS, Place::top("node"), || {
+        format!("there are {total} pins, and the most is {MAX_PINS}")
+    })?;
+    let mut owners = FxHashMap::<&str, FxHashMap<u64, usize>>::default();
+    for (index, node) in config.nodes.iter().enumerate() {
+        let place = Place {
+            table: "node",
+            index,
+            key: "pins",
+        };
+        let owners = owners.entry(&node.cluster).or_default();
+        for pin in &node.pins {
+            let hash = steering_hash(pin, config.seed).map_err(|cause| (place, cause))?;
+            let owner = *owners.entry(hash).or_insert(index);
+            require(
+                owner == index || config.strategy == StrategyKind::Static,
+                place,
+                || {
+                    format!(
+                        "{pin:?} is pinned to {} too, in the same cluster",
+                        config.nodes[owner].name
+                    )
+                },
+            )?;
+        }
+    }
+    Ok(())
+}

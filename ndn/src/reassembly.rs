@@ -1,0 +1,104 @@
+//! Puts link fragments back together, in bounded memory.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use crate::MAX_PACKET_BYTES;
+use crate::link::{Frame, Headers, Piece};
+
+const MAX_PIECES: u64 = 64;
+const MAX_UNFINISHED: usize = 1024;
+const LIFETIME: Duration = Duration::from_millis(500);
+
+/// A piece that cannot belong to a valid packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("impossible link fragment")]
+pub struct ReassemblyError;
+
+type Key = (SocketAddr, u64);
+
+struct Unfinished {
+    started: Instant,
+    headers: Headers,
+    pieces: Vec<Vec<u8>>,
+}
+
+/// Holds up to 1,024 unfinished packets of up to 64 pieces, for half a second each. When it is
+/// full the oldest gives way, so a flood cannot shut others out.
+#[derive(Default)]
+pub struct Reassembler {
+    unfinished: HashMap<Key, Unfinished>,
+    by_age: VecDeque<(Instant, Key)>,
+}
+
+impl Reassembler {
+    /// Adds a piece. Gives the whole packet, as an unfragmented datagram, once it is complete.
+    pub fn add(
+        &mut self,
+        from: SocketAddr,
+        frame: &Frame<'_>,
+        now: Instant,
+    ) -> Result<Option<Vec<u8>>, ReassemblyError> {
+        let Some(Piece {
+            sequence: Some(sequence),
+            index,
+            count,
+        }) = frame.piece
+        else {
+            return Err(ReassemblyError);
+        };
+        if count > MAX_PIECES || index >= count || frame.payload.is_empty() {
+            return Err(ReassemblyError);
+        }
+        let key = (from, sequence.checked_sub(index).ok_or(ReassemblyError)?);
+        self.make_room(now);
+        let packet = self.unfinished.entry(key).or_insert_with(|| {
+            self.by_age.push_back((now, key));
+            Unfinished {
+                started: now,
+                headers: Headers::default(),
+                pieces: vec![Vec::new(); count as usize],
+            }
+        });
+        if packet.pieces.len() as u64 != count {
+            return Err(ReassemblyError);
+        }
+        if index == 0 {
+            packet.headers = frame.headers;
+        }
+        packet.pieces[index as usize] = frame.payload.to_vec();
+        if packet.pieces.iter().map(Vec::len).sum::<usize>() > MAX_PACKET_BYTES {
+            self.unfinished.remove(&key);
+            return Err(ReassemblyError);
+        }
+        if packet.pieces.iter().any(Vec::is_empty) {
+            return Ok(None);
+        }
+        Ok(self
+            .unfinished
+            .remove(&key)
+            .map(|packet| packet.headers.frame(&packet.pieces.concat())))
+    }
+
+    /// The number of unfinished packets held.
+    pub fn unfinished(&self) -> usize {
+        self.unfinished.len()
+    }
+
+    fn make_room(&mut self, now: Instant) {
+        while let Some(&(started, key)) = self.by_age.front() {
+            if self.by_age.len() < MAX_UNFINISHED && now < started + LIFETIME {
+                break;
+            }
+            self.by_age.pop_front();
+            if self
+                .unfinished
+                .get(&key)
+                .is_some_and(|packet| packet.started == started)
+            {
+                self.unfinished.remove(&key);
+            }
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! The steering header, which starts every datagram between members.
+
+use core::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use bytemuck::{Pod, Zeroable};
+
+/// The first byte. No NDN packet starts with it.
+pub const MAGIC: u8 = 0x48;
+/// The version of the header and of all that follows it.
+pub const VERSION: u8 = 1;
+/// The header's size.
+pub const HEADER_BYTES: usize = size_of::<Header>();
+/// The unit of [`Header::mtu_units`].
+pub const MTU_UNIT_BYTES: usize = 64;
+const FIRST_SOURCE_PORT: u16 = 61_000;
+const SOURCE_PORTS: u16 = 64;
+
+const _: () = assert!(HEADER_BYTES == 32);
+
+/// What follows the header.
+pub mod kind {
+    /// Router to node: a client's request, for its home or entry node.
+    pub const REQUEST: u8 = 1;
+    /// Router to node: a request for a hot name, sent to any node to share the load.
+    pub const SPREAD: u8 = 2;
+    /// Node to router: a UDP payload for the client.
+    pub const REPLY: u8 = 3;
+    /// Node to router: a finished IP packet for the client, which XDP only unwraps.
+    pub const FRAME: u8 = 4;
+    /// Any member to a node: a health probe.
+    pub const PROBE: u8 = 5;
+    /// The answer to a probe: one byte, 1 if the node is serving and 0 if it is stopping.
+    pub const PROBE_ACK: u8 = 6;
+    /// Member to member: an envelope, then an NDN packet.
+    pub const PEER: u8 = 7;
+}
+
+/// The steering header. Numbers are big-endian.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Header {
+    /// [`MAGIC`].
+    pub magic: u8,
+    /// [`VERSION`].
+    pub version: u8,
+    /// One of [`kind`].
+    pub kind: u8,
+    /// The MTU toward the client if XDP steered the request, else 0.
+    pub mtu_units: u8,
+    /// The client's UDP port.
+    pub client_port: [u8; 2],
+    /// Bits of the name's hash that pick the node's shard.
+    pub shard_key: [u8; 2],
+    /// The neighbour that the request came from, so that a reply needs no route look-up.
+    pub client_mac: [u8; 6],
+    /// The VLAN that the request came in on, or 0.
+    pub client_vlan: [u8; 2],
+    /// The client's address, IPv4-mapped if need be.
+    pub client_ip: [u8; 16],
+}
+
+impl Header {
+    /// A header that names no client.
+    #[inline(always)]
+    pub fn new(kind: u8, hash: u64) -> Self {
+        Self {
+            magic: MAGIC,
+            version: VERSION,
+            kind,
+            shard_key: shard_key(hash).to_be_bytes(),
+            ..Self::zeroed()
+        }
+    }
+
+    /// This header, naming `client`.
+    #[must_use]
+    pub fn with_client(self, client: SocketAddr) -> Self {
+        Self {
+            client_ip: mapped(client.ip()),
+            client_port: client.port().to_be_bytes(),
+            ..self
+        }
+    }
+
+    /// The client's address.
+    pub fn client(&self) -> SocketAddr {
+        SocketAddr::new(
+            Ipv6Addr::from(self.client_ip).to_canonical(),
+            u16::from_be_bytes(self.client_port),
+        )
+    }
+
+    /// The header and the rest of `datagram`, if it is whole and of this version.
+    pub fn split(datagram: &[u8]) -> Option<(&Self, &[u8])> {
+        let (bytes, rest) = datagram.split_first_chunk::<HEADER_BYTES>()?;
+        let header: &Self = bytemuck::cast_ref(bytes);
+        (header.magic == MAGIC && header.version == VERSION).then_some((header, rest))
+    }
+
+    /// The header as it is sent.
+    pub fn as_bytes(&self) -> &[u8] {
+        bytemuck::bytes_of(self)
+    }
+}
+
+/// The 16-byte form of an address.
+pub fn mapped(ip: IpAddr) -> [u8; 16] {
+    match ip {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
+        IpAddr::V6(ip) => ip.octets(),
+    }
+}
+
+/// The hash bits that pick a shard. They are not those that pick a bucket, so one node's names
+/// still cover all its shards.
+#[inline(always)]
+pub fn shard_key(hash: u64) -> u16 {
+    (hash >> 24) as u16
+}
+
+/// The source port of a request that XDP steers. It varies so that a node's NIC uses all its queues.
+#[inline(always)]
+pub fn source_port(hash: u64) -> u16 {
+    FIRST_SOURCE_PORT + shard_key(hash) % SOURCE_PORTS
+}

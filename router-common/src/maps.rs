@@ -1,0 +1,136 @@
+//! The layout of the BPF maps. A process only ever writes the maps of the program that it embeds,
+//! so these layouts need no version.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::ip::Words;
+use crate::ranges::Ranges;
+use crate::reason::Reason;
+use crate::table::{MAX_NODES, PackedBuckets};
+
+/// The longest name that the cache in the kernel holds.
+pub const MAX_HOT_NAME_BYTES: usize = 256;
+/// The largest Data that the cache in the kernel holds: one 1500-byte IPv4 packet.
+pub const MAX_HOT_DATA_BYTES: usize = 1472;
+/// The value in the hot index for a name to spread over all nodes.
+pub const HOT_SPREAD: u16 = u16::MAX - 1;
+/// One request in this many is sampled.
+pub const SAMPLE_ONE_IN: u64 = 16;
+
+/// What is fixed when a program is loaded, so that the verifier cuts out what is not used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Settings {
+    /// The cluster's hash seed.
+    pub seed: u64,
+    /// The time that one reply takes from a prefix's allowance, or 0 for no limit.
+    pub reply_interval_ns: u64,
+    /// The router's address, IPv4-mapped if need be.
+    pub ip: Words,
+    /// The interface that clients reach.
+    pub ifindex: u32,
+    /// Lines of the pin map that belong to each of the two tables.
+    pub pin_lines: u32,
+    /// Lines of the hot index, or 0 for no cache in the kernel.
+    pub hot_lines: u32,
+    /// The router's port, as it is sent.
+    pub port: u16,
+    /// 1 if the cluster runs on IPv6.
+    pub ipv6: u16,
+}
+
+/// How to reach a node, or the clients.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(16))]
+pub struct Hop {
+    /// The node's address, IPv4-mapped if need be.
+    pub ip: Words,
+    /// The next hop's MAC address, then the interface's own.
+    pub macs: [u8; 12],
+    /// The interface to send on, or 0 if XDP cannot.
+    pub ifindex: u32,
+    /// The route's MTU.
+    pub mtu: u32,
+    /// The node's port, as it is sent.
+    pub port: u16,
+    /// The VLAN to tag with, as it is sent, or 0.
+    pub vlan: u16,
+    /// Keeps the size a multiple of the alignment.
+    pub padding: u64,
+}
+
+/// All that steering reads, for one revision of the cluster.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Table {
+    /// Lines of the pin map in use.
+    pub pin_lines: u32,
+    /// The MTU of the interface that clients reach.
+    pub client_mtu: u32,
+    /// That interface's MAC address.
+    pub client_side_mac: [u8; 6],
+    /// Keeps the next field aligned.
+    pub padding: u16,
+    /// The clients.
+    pub allow: Ranges,
+    /// The members.
+    pub members: Ranges,
+    /// The way to each node.
+    pub hops: [Hop; MAX_NODES],
+    /// The node of each bucket.
+    pub buckets: PackedBuckets,
+}
+
+/// Two tables, so that one is rewritten while XDP reads the other.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Tables {
+    /// Which table is live. One store to this switches all of it.
+    pub live: u64,
+    /// Always 0, which the verifier cannot know. Adding it to an offset merges the verifier's paths.
+    pub zero: u64,
+    /// The tables.
+    pub tables: [Table; 2],
+}
+
+/// One CPU's counters.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Counters {
+    /// The state of the generator that picks samples.
+    pub random: u64,
+    /// Packets by [`Reason`].
+    pub by_reason: [u64; Reason::ALL.len()],
+    /// Requests by table and node.
+    pub by_node: [[u64; MAX_NODES]; 2],
+}
+
+/// One Data packet in the kernel's cache. It is never changed while the index names it.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct HotEntry {
+    /// When it goes stale, on `CLOCK_BOOTTIME`.
+    pub fresh_until_ns: u64,
+    /// The length of `name`.
+    pub name_len: u16,
+    /// The length of `data`.
+    pub data_len: u16,
+    /// The Internet checksum's sum over `data`.
+    pub data_sum: u32,
+    /// The name's components.
+    pub name: [u8; MAX_HOT_NAME_BYTES],
+    /// The Data packet.
+    pub data: [u8; MAX_HOT_DATA_BYTES],
+}
+
+/// A sampled request.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Sample {
+    /// The name's hash.
+    pub hash: u64,
+    /// The length of `name`, or 0 if it is too long to be held.
+    pub name_len: u64,
+    /// The name's components.
+    pub name: [u8; MAX_HOT_NAME_BYTES],
+}
