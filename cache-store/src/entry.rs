@@ -1,0 +1,94 @@
+//! A stored entry and its times.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use crate::format::record::Record;
+use crate::io::view::View;
+
+/// The wall clock, in milliseconds since 1970.
+pub fn now_ms() -> u64 {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .map_or(0, |since| {
+            since.as_secs() * 1000 + u64::from(since.subsec_millis())
+        })
+}
+
+/// An entry's times, as [`now_ms`] gives them, so that they hold across a restart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Meta {
+    /// When the content arrived.
+    pub stored_at: u64,
+    /// The entry is fresh before this time. Only a look-up for fresh entries reads it.
+    pub fresh_until: u64,
+    /// From this time on, the entry is a miss. `u64::MAX` is never.
+    pub expires_at: u64,
+}
+
+impl Meta {
+    /// Stored now, and fresh for ever.
+    pub fn now() -> Self {
+        Self {
+            stored_at: now_ms(),
+            fresh_until: u64::MAX,
+            expires_at: u64::MAX,
+        }
+    }
+}
+
+/// An entry whose checksum has been verified. `as_ref` gives its value.
+///
+/// Its bytes stay in place while it lives, whatever is evicted or purged. It also keeps the
+/// store's folder locked.
+#[derive(Clone)]
+pub struct Entry {
+    view: Arc<View>,
+    key_start: u32,
+    value_start: u32,
+    value_end: u32,
+    meta: Meta,
+}
+
+impl Entry {
+    /// The entry for `record`, which is at `offset` in `view`.
+    pub(crate) fn new(view: Arc<View>, offset: usize, record: Record) -> Self {
+        Self {
+            view,
+            key_start: (offset + record.key().start) as u32,
+            value_start: (offset + record.value().start) as u32,
+            value_end: (offset + record.value().end) as u32,
+            meta: record.meta,
+        }
+    }
+
+    /// The whole key.
+    pub fn key(&self) -> &[u8] {
+        self.view
+            .bytes(self.key_start as usize..self.value_start as usize)
+    }
+
+    /// The times given to `put`.
+    pub fn meta(&self) -> Meta {
+        self.meta
+    }
+}
+
+impl AsRef<[u8]> for Entry {
+    fn as_ref(&self) -> &[u8] {
+        self.view
+            .bytes(self.value_start as usize..self.value_end as usize)
+    }
+}
+
+impl fmt::Debug for Entry {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            formatter,
+            "Entry({}, {} bytes)",
+            self.key().escape_ascii(),
+            self.as_ref().len()
+        )
+    }
+}

@@ -1,0 +1,209 @@
+//! Finds entries by key and by prefix.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::cold::ColdRead;
+use crate::entry::{Entry, now_ms};
+use crate::format::record::Record;
+use crate::index::Located;
+use crate::io::view::View;
+use crate::shared::Shared;
+
+/// The most entries that one look-up by prefix examines.
+const MAX_CANDIDATES: usize = 64;
+/// The most keys that [`Store::prefetch`](crate::Store::prefetch) takes.
+pub const PREFETCHED: usize = 16;
+/// The longest key that is prefetched.
+const PREFETCHED_KEY_BYTES: usize = 256;
+
+/// The outcome of a look-up.
+#[derive(Debug)]
+#[must_use]
+pub enum Lookup {
+    /// The entry was in memory.
+    Hit(Entry),
+    /// There seems to be an entry, on disk.
+    Cold(ColdRead),
+    /// There is none.
+    Miss,
+}
+
+impl Lookup {
+    /// The entry, blocking for the disk if need be.
+    pub fn wait(self) -> Option<Entry> {
+        match self {
+            Self::Hit(entry) => Some(entry),
+            Self::Cold(read) => read.wait(),
+            Self::Miss => None,
+        }
+    }
+}
+
+/// What makes a record the answer.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Match {
+    Exact,
+    Prefix { only_fresh: bool },
+}
+
+impl Match {
+    fn accepts(self, wanted: &[u8], key: &[u8], record: &Record, now: u64) -> bool {
+        match self {
+            Self::Exact => key == wanted,
+            Self::Prefix { only_fresh } => {
+                key.starts_with(wanted) && (!only_fresh || now < record.meta.fresh_until)
+            }
+        }
+    }
+}
+
+/// Why a record was not the answer.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Miss {
+    Absent,
+    Expired,
+    Corrupt,
+}
+
+impl Shared {
+    pub(crate) fn get(self: &Arc<Self>, key: &[u8]) -> Lookup {
+        let hash = self.seed.hash(key);
+        let mut index = self.index.lock();
+        let Some(slot) = index.find(hash) else {
+            index.policy.miss(hash);
+            drop(index);
+            return self.miss(Miss::Absent);
+        };
+        index.policy.hit(slot);
+        let found = index.locate(slot);
+        drop(index);
+        // The header and the value then arrive together, while the clock is read.
+        found.view.prefetch(found.place.range());
+        let now = now_ms();
+        match found.view.cold_offset(found.place.range(), now) {
+            Some(offset) => Lookup::Cold(ColdRead::new(self, found, offset, key, Match::Exact)),
+            None => self
+                .read_hot(found, key, Match::Exact, now)
+                .map_or_else(|miss| self.miss(miss), Lookup::Hit),
+        }
+    }
+
+    pub(crate) fn prefetch<'a>(&self, namespace: u8, names: impl Iterator<Item = &'a [u8]>) {
+        let (mut hashes, mut count) = ([0; PREFETCHED], 0);
+        let mut key = [namespace; PREFETCHED_KEY_BYTES];
+        for name in names
+            .filter(|name| name.len() < PREFETCHED_KEY_BYTES)
+            .take(PREFETCHED)
+        {
+            key[1..=name.len()].copy_from_slice(name);
+            hashes[count] = self.seed.hash(&key[..=name.len()]);
+            count += 1;
+        }
+        self.index.lock().prefetch(&hashes[..count]);
+    }
+
+    pub(crate) fn get_prefix(self: &Arc<Self>, prefix: &[u8], only_fresh: bool) -> Lookup {
+        let (rule, now) = (Match::Prefix { only_fresh }, now_ms());
+        let (mut cold, mut reason) = (None, Miss::Absent);
+        let mut hashes = [self.seed.hash(prefix); MAX_CANDIDATES];
+        // The name itself or the first below it nearly always serves, so try those before walking on.
+        for wanted in [0..2, 1..MAX_CANDIDATES] {
+            let mut len = 1;
+            for hash in self.index.lock().hashes_under(prefix).take(wanted.end - 1) {
+                hashes[len] = hash;
+                len += 1;
+            }
+            for &hash in hashes[..len].iter().skip(wanted.start) {
+                let index = self.index.lock();
+                let Some(found) = index.find(hash).map(|slot| index.locate(slot)) else {
+                    continue;
+                };
+                drop(index);
+                if let Some(offset) = found.view.cold_offset(found.place.range(), now) {
+                    cold.get_or_insert((found, offset));
+                } else if !only_fresh
+                    || Record::read(found.view.bytes(found.place.range()))
+                        .is_none_or(|record| now < record.meta.fresh_until)
+                {
+                    match self.read_hot(found, prefix, rule, now) {
+                        Ok(entry) => {
+                            self.note_hit(hash);
+                            return Lookup::Hit(entry);
+                        }
+                        Err(miss) => reason = miss,
+                    }
+                }
+            }
+            if len < wanted.end || (cold.is_some() && !only_fresh) {
+                break;
+            }
+        }
+        let Some((found, offset)) = cold else {
+            return self.miss(reason);
+        };
+        self.note_hit(found.hash);
+        Lookup::Cold(ColdRead::new(self, found, offset, prefix, rule))
+    }
+
+    /// Verifies the `bytes` of a located record, and drops its entry if it is damaged or expired.
+    pub(crate) fn check(
+        &self,
+        found: &Located,
+        bytes: &[u8],
+        wanted: &[u8],
+        rule: Match,
+        now: u64,
+    ) -> Result<Record, Miss> {
+        let miss = match Record::verify(bytes, self.seed, found.stamp) {
+            None => Miss::Corrupt,
+            Some(record) if record.meta.expires_at <= now => Miss::Expired,
+            Some(record) if rule.accepts(wanted, &bytes[record.key()], &record, now) => {
+                return Ok(record);
+            }
+            Some(_) => return Err(Miss::Absent),
+        };
+        let mut index = self.index.lock();
+        if let Some(slot) = index.find_at(found.hash, found.place, found.stamp.sequence) {
+            index.remove(slot);
+        }
+        Err(miss)
+    }
+
+    pub(crate) fn count_miss(&self, miss: Miss) {
+        match miss {
+            Miss::Absent => self.counters.misses_absent.add(1),
+            Miss::Expired => self.counters.misses_expired.add(1),
+            Miss::Corrupt => self.counters.misses_corrupt.add(1),
+        }
+    }
+
+    fn miss(&self, miss: Miss) -> Lookup {
+        self.count_miss(miss);
+        Lookup::Miss
+    }
+
+    fn read_hot(
+        &self,
+        found: Located,
+        wanted: &[u8],
+        rule: Match,
+        now: u64,
+    ) -> Result<Entry, Miss> {
+        let bytes = found.view.bytes(found.place.range());
+        let record = self.check(&found, bytes, wanted, rule, now)?;
+        self.counters.hits_hot.add(1);
+        Ok(if self.copy_hits.load(Relaxed) {
+            Entry::new(Arc::new(View::Copy(bytes.to_vec())), 0, record)
+        } else {
+            Entry::new(found.view, found.place.offset, record)
+        })
+    }
+
+    fn note_hit(&self, hash: u64) {
+        let mut index = self.index.lock();
+        if let Some(slot) = index.find(hash) {
+            index.policy.hit(slot);
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Rebuilds the index from the file.
+
+use std::fs::File;
+
+use crate::entry::now_ms;
+use crate::format::Seed;
+use crate::format::directory::{self, DEAD, HEADER_LEN, Header, Item, live_mark};
+use crate::format::geometry::Geometry;
+use crate::format::record::{Record, Stamp};
+use crate::index::place::Place;
+use crate::index::segments::Segment;
+use crate::index::{Index, PREPARED};
+use crate::io::disk;
+use crate::shared::Shared;
+
+/// How many segments ahead the disk is asked to read.
+const PREFETCH: usize = 64;
+
+/// A position that is not free.
+struct Used {
+    position: u32,
+    sequence: u64,
+    /// `None` if it is damaged.
+    header: Option<Header>,
+}
+
+/// What the segments' headers say.
+#[derive(Default)]
+pub(crate) struct Survey {
+    /// Oldest first.
+    used: Vec<Used>,
+    pub(crate) free: Vec<u32>,
+    /// About how many entries there are.
+    pub(crate) entries: usize,
+    /// Positions taken for free only because they could not be read.
+    pub(crate) unreadable: Vec<u32>,
+}
+
+impl Survey {
+    pub(crate) fn of(file: &File, geometry: &Geometry, positions: u32, seed: Seed) -> Self {
+        let mut survey = Self::default();
+        let mut front = [0; directory::FREE_LEN];
+        for position in 0..positions {
+            disk::prefetch(
+                file,
+                geometry.offset_of(position + PREFETCH as u32),
+                front.len(),
+            );
+            let start = geometry.offset_of(position);
+            let readable = disk::read_what_is_left(file, &mut front, start);
+            let header = Header::read(&front, seed, geometry.segment_len);
+            let sequence = match header {
+                Some(header) => Some(header.sequence),
+                None if front == [0; directory::FREE_LEN] => None,
+                None => {
+                    let mut segment = vec![0; geometry.segment_len];
+                    disk::read_what_is_left(file, &mut segment, start);
+                    directory::latest_sequence(&segment, seed)
+                }
+            };
+            if let Some(sequence) = sequence {
+                survey.used.push(Used {
+                    position,
+                    sequence,
+                    header,
+                });
+                survey.entries += header.map_or(0, |header| live_estimate(&header, &front));
+            } else {
+                survey.free.push(position);
+                survey.unreadable.extend((!readable).then_some(position));
+            }
+        }
+        survey.used.sort_unstable_by_key(|used| used.sequence);
+        survey
+    }
+
+    /// Fills the index of `shared`.
+    pub(crate) fn load(&self, shared: &Shared) {
+        let mut index = shared.index.lock();
+        let geometry = &shared.geometry;
+        let directory_len = |used: &Used| used.header.map_or(0, |header| header.directory_len());
+        let mut ahead = self.used.iter();
+        let mut bytes = Vec::new();
+        for (number, used) in self.used.iter().enumerate() {
+            for next in ahead.by_ref().take(if number == 0 { PREFETCH } else { 1 }) {
+                disk::prefetch(
+                    &shared.file,
+                    geometry.offset_of(next.position),
+                    directory_len(next).max(1),
+                );
+            }
+            let start = geometry.offset_of(used.position);
+            bytes.resize(directory_len(used), 0);
+            disk::read_what_is_left(&shared.file, &mut bytes, start);
+            if let Some(items) = used
+                .header
+                .and_then(|header| header.summary(&bytes, shared.seed))
+            {
+                load_segment(shared, &mut index, used, &bytes, items);
+            } else {
+                bytes.resize(geometry.segment_len, 0);
+                disk::read_what_is_left(&shared.file, &mut bytes, start);
+                load_segment(
+                    shared,
+                    &mut index,
+                    used,
+                    &bytes,
+                    directory::search(&bytes, shared.seed, used.sequence),
+                );
+            }
+        }
+        shared.counters.recovered.add(index.policy.len() as u64);
+    }
+}
+
+/// The live records of a segment, judged by the marks in its first bytes.
+fn live_estimate(header: &Header, front: &[u8]) -> usize {
+    let marks = &front[HEADER_LEN..front.len().min(HEADER_LEN + header.count)];
+    marks.iter().filter(|&&mark| mark != DEAD).count() * header.count / marks.len().max(1)
+}
+
+fn load_segment(
+    shared: &Shared,
+    index: &mut Index,
+    used: &Used,
+    front: &[u8],
+    mut items: Vec<Item>,
+) {
+    let found = items.iter().map(|item| item.ordinal + 1).max().unwrap_or(0);
+    let count = used.header.map_or(found, |header| header.count);
+    let marks = &front[HEADER_LEN..HEADER_LEN + count];
+    let (live, now) = (live_mark(used.sequence), now_ms());
+
+    let mut segment = Segment::new(shared.file_view(used.position), used.sequence, 0);
+    (segment.position, segment.marks) = (Some(used.position), vec![DEAD; count]);
+    let id = index.segments.add(segment);
+    items.retain(|item| marks.get(item.ordinal) == Some(&live));
+    for batch in items.chunks(PREPARED) {
+        for (item, hash) in batch.iter().zip(index.prepare(shared.seed, batch)) {
+            let place = Place::of(id, item);
+            // A crash between writing a record and killing its forerunner leaves both. Of equal ones
+            // the older segment's stays: a compaction that was cut short may have taken the last
+            // free position, and this way the segment that it began there comes out empty.
+            if let Some(slot) = index.find(hash) {
+                if version(shared, index, place) <= version(shared, index, index.place(slot)) {
+                    continue;
+                }
+                index.remove(slot);
+            }
+            if item.expires_at > now {
+                index.insert(hash, item.key, place, false);
+            }
+        }
+    }
+    let marked = marks.iter().filter(|&&mark| mark != DEAD).count();
+    shared
+        .counters
+        .lost
+        .add(marked.saturating_sub(items.len()) as u64);
+    // Whatever was left out must be dead on disk too, or it could return after a purge.
+    index.segments[id].dirty = index.segments[id].marks != marks;
+    index.segments.settle(id);
+}
+
+/// The version of the record at `place`, unless it is damaged.
+fn version(shared: &Shared, index: &Index, place: Place) -> Option<u64> {
+    let segment = &index.segments[place.segment];
+    let mut bytes = vec![0; place.range().len()];
+    disk::read_what_is_left(
+        &shared.file,
+        &mut bytes,
+        shared.geometry.offset_of(segment.position?) + place.offset as u64,
+    );
+    let stamp = Stamp {
+        sequence: segment.sequence,
+        ordinal: place.ordinal,
+    };
+    Record::verify(&bytes, shared.seed, stamp).map(|record| record.version)
+}

@@ -1,0 +1,261 @@
+//! Frees positions by moving the live records out of the emptiest segments.
+//!
+//! It evicts nothing in the ordinary course, so what stays is the policy's choice alone.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::head::Head;
+use super::writer::Writer;
+use crate::entry::now_ms;
+use crate::format::directory::{self, DEAD, Item};
+use crate::format::record::Stamp;
+use crate::index::place::Place;
+use crate::index::segments::{Segment, Segments};
+use crate::io::view::View;
+use crate::scan::Snapshot;
+
+/// The segments compared to choose one.
+const WINDOW: u32 = 256;
+/// Compactions in a row that may fail to free a position before the policy is asked to evict.
+const FRUITLESS: usize = 32;
+/// The slots searched under one hold of the index lock.
+const SLOTS_AT_ONCE: u32 = 4096;
+
+impl Writer {
+    /// Frees a position for new entries, besides the one that compaction needs. Says whether it
+    /// could, which it cannot if readers pin the rest.
+    pub(super) fn make_room(&mut self) -> io::Result<bool> {
+        // Reusing a position spares the page cache a new one.
+        if let Some(empty) = self.next_emptied() {
+            self.compact(empty)?;
+        }
+        let segment_charge = self.shared.geometry.segment_charge;
+        let mut attempts = 0;
+        while self.space.free_count() < 2 {
+            let Some((victim, live)) = self
+                .next_emptied()
+                .map(|id| (id, 0))
+                .or_else(|| self.emptiest())
+            else {
+                return Ok(false);
+            };
+            attempts += 1;
+            // Pins, or sizes that pack badly, have used up the room kept for compaction.
+            if live > segment_charge / 32 * 31 || attempts > FRUITLESS {
+                self.shared.index.lock().evict(segment_charge / 2);
+            }
+            self.compact(victim)?;
+        }
+        Ok(true)
+    }
+
+    /// Empties the positions that a smaller capacity leaves out, and cuts them off the file.
+    pub(crate) fn shrink_file(&mut self) -> io::Result<()> {
+        let shared = Arc::clone(&self.shared);
+        // After a crash in a compaction, an empty segment there may be all the room that there is.
+        for id in self.outside(|segment| segment.live == 0) {
+            self.compact(id)?;
+        }
+        loop {
+            // Even with nothing to move: the only free positions may be those that are cut off.
+            self.make_room()?;
+            self.seal_survivors()?;
+            let outside = self.outside(|_| true);
+            if outside.is_empty() {
+                break;
+            }
+            for id in outside {
+                self.make_room()?;
+                self.compact(id)?;
+            }
+        }
+        self.space.forget_beyond();
+        self.checkpoint()?;
+        shared.file.set_len(shared.geometry.file_len())
+    }
+
+    /// The segments past the limit that are `wanted`.
+    fn outside(&self, wanted: impl Fn(&Segment) -> bool) -> Vec<u32> {
+        let segments = &self.shared.index.lock().segments;
+        let is_outside = |segment: &Segment| segment.position >= Some(self.space.limit);
+        let found = segments
+            .iter()
+            .filter(|(_, segment)| is_outside(segment) && wanted(segment));
+        found.map(|(id, _)| id).collect()
+    }
+
+    pub(super) fn is_mostly_pinned(&self) -> bool {
+        let segments = &self.shared.index.lock().segments;
+        let pinned = self
+            .window(segments)
+            .filter(|(_, segment)| segment.is_pinned())
+            .count();
+        pinned as u32 > WINDOW.min(self.space.limit) / 2
+    }
+
+    /// Removes every entry of a segment from the index, without needing its keys, and counts them.
+    pub(super) fn drop_entries(&self, id: u32) -> u64 {
+        let (mut start, mut dropped) = (0, 0);
+        loop {
+            let mut index = self.shared.index.lock();
+            let end = index.slot_limit().min(start + SLOTS_AT_ONCE);
+            if index.segments[id].live == 0 || start == end {
+                return dropped;
+            }
+            dropped += index.remove_in_segment(id, start..end);
+            start = end;
+        }
+    }
+
+    fn window<'a>(&self, segments: &'a Segments) -> impl Iterator<Item = (u32, &'a Segment)> {
+        let (ids, cursor) = (segments.id_limit(), self.cursor);
+        (0..WINDOW.min(ids)).filter_map(move |step| {
+            let id = (cursor + step) % ids;
+            Some((id, segments.get(id)?))
+        })
+    }
+
+    fn can_compact(&self, segment: &Segment) -> bool {
+        !segment.is_buffered() && !segment.is_pinned() && segment.position < Some(self.space.limit)
+    }
+
+    fn next_emptied(&self) -> Option<u32> {
+        let segments = &mut self.shared.index.lock().segments;
+        loop {
+            let id = segments.emptied.pop()?;
+            if segments
+                .get(id)
+                .is_some_and(|segment| segment.live == 0 && self.can_compact(segment))
+            {
+                return Some(id);
+            }
+        }
+    }
+
+    /// The segment with the least live in the next window that has a candidate, and that amount.
+    fn emptiest(&mut self) -> Option<(u32, u64)> {
+        let ids = self.shared.index.lock().segments.id_limit();
+        (0..ids.div_ceil(WINDOW)).find_map(|_| {
+            self.cursor = (self.cursor + WINDOW) % ids;
+            let segments = &self.shared.index.lock().segments;
+            let candidates = self
+                .window(segments)
+                .filter(|(_, segment)| self.can_compact(segment));
+            candidates
+                .map(|(id, segment)| (id, segment.live))
+                .min_by_key(|&(_, live)| live)
+        })
+    }
+
+    fn compact(&mut self, id: u32) -> io::Result<()> {
+        let shared = Arc::clone(&self.shared);
+        let mut compactions = shared.compaction.lock();
+        *compactions += 1;
+        if shared.index.lock().segments[id].live > 0 {
+            if self.wait_for_position() {
+                self.move_records(id, *compactions)?;
+            }
+            shared.counters.lost.add(self.drop_entries(id));
+        }
+        let position = shared.index.lock().segments[id]
+            .position
+            .expect("it is in the file");
+        self.write(&[(
+            shared.geometry.offset_of(position),
+            &[0; directory::FREE_LEN],
+        )])?;
+        let segment = shared.index.lock().segments.remove(id);
+        self.space.release(position, segment.view);
+        Ok(())
+    }
+
+    /// A reader that pinned the last segment while it was being compacted is usually soon done.
+    fn wait_for_position(&mut self) -> bool {
+        for _ in 0..100 {
+            if self.space.has_any() || !self.space.has_pinned() {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        self.space.has_any()
+    }
+
+    fn move_records(&mut self, id: u32, compaction: u64) -> io::Result<()> {
+        let shared = Arc::clone(&self.shared);
+        let victim = Snapshot::of(&shared.index.lock().segments[id]);
+        let mut bytes = std::mem::take(&mut self.victim_bytes);
+        victim.read(&shared, &mut bytes, shared.geometry.segment_len);
+        let items = victim.items_in(&shared, &bytes);
+        let now = now_ms();
+        for item in items.iter().filter(|item| {
+            victim
+                .marks
+                .get(item.ordinal)
+                .is_some_and(|&mark| mark != DEAD)
+        }) {
+            let (hash, from) = (shared.seed.hash(item.key), Place::of(id, item));
+            let record = &bytes[from.range()];
+            // A new stamp must not vouch for what an earlier use of the segment left here.
+            let stamped = Stamp::read(record, shared.seed)
+                == Some(Stamp {
+                    sequence: victim.sequence,
+                    ordinal: item.ordinal,
+                });
+            if !stamped || item.expires_at <= now {
+                let mut index = shared.index.lock();
+                if let Some(slot) = index.find_at(hash, from, victim.sequence) {
+                    index.remove(slot);
+                    shared.counters.lost.add(u64::from(!stamped));
+                }
+                continue;
+            }
+            let relocate = |to: Place| {
+                let mut index = shared.index.lock();
+                index.segments[to.segment].filled_by = compaction;
+                index
+                    .find_at(hash, from, victim.sequence)
+                    .map(|slot| index.relocate(slot, to))
+                    .is_some()
+            };
+            self.survivors_for(item)?.append(
+                &shared,
+                (from.key_len, from.value_len),
+                |bytes| bytes.copy_from_slice(record),
+                relocate,
+            );
+        }
+        self.victim_bytes = bytes;
+        self.write_survivors()
+    }
+
+    fn survivors_for(&mut self, item: &Item) -> io::Result<&mut Head> {
+        if !self
+            .survivors
+            .as_ref()
+            .is_some_and(|head| head.has_room(item.key.len(), item.value_len))
+        {
+            self.seal_survivors()?;
+            let spare = self.shared.queue.lock().spare_buffers.pop();
+            let buffer =
+                spare.map_or_else(|| View::buffer(self.shared.geometry.segment_len), Ok)?;
+            let position = self
+                .space
+                .take()
+                .ok_or_else(|| io::Error::other("no room to compact into"))?;
+            let head = Head::new(&self.shared, buffer);
+            self.shared.index.lock().segments[head.segment].position = Some(position);
+            self.survivors = Some(head);
+        }
+        Ok(self.survivors.as_mut().expect("there is a head by now"))
+    }
+
+    fn seal_survivors(&mut self) -> io::Result<()> {
+        if let Some(id) = self.survivors.as_ref().map(|head| head.segment) {
+            self.finish(id)?;
+            self.survivors = None;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,76 @@
+//! A segment that is being filled.
+
+use std::sync::Arc;
+
+use crate::entry::now_ms;
+use crate::format::directory;
+use crate::format::geometry::footprint;
+use crate::format::record::{self, Stamp};
+use crate::index::place::Place;
+use crate::index::segments::Segment;
+use crate::io::view::View;
+use crate::shared::Shared;
+
+pub(super) struct Head {
+    pub(super) segment: u32,
+    buffer: Arc<View>,
+    /// The stamp of the next record.
+    stamp: Stamp,
+    directory_end: usize,
+    records_start: usize,
+}
+
+impl Head {
+    /// Starts a segment in `buffer`, which nothing else may refer to.
+    pub(super) fn new(shared: &Shared, buffer: Arc<View>) -> Self {
+        let (len, now) = (shared.geometry.segment_len, now_ms());
+        let segments = &mut shared.index.lock().segments;
+        let sequence = segments.next_sequence(now);
+        Self {
+            segment: segments.add(Segment::new(Arc::clone(&buffer), sequence, len)),
+            buffer,
+            stamp: Stamp {
+                sequence,
+                ordinal: 0,
+            },
+            directory_end: directory::HEADER_LEN,
+            records_start: len,
+        }
+    }
+
+    pub(super) fn has_room(&self, key_len: usize, value_len: usize) -> bool {
+        self.directory_end + footprint(key_len, value_len) <= self.records_start
+    }
+
+    /// Has `write` fill in a record, and keeps it if `publish` puts it in the index.
+    pub(super) fn append(
+        &mut self,
+        shared: &Shared,
+        (key_len, value_len): (usize, usize),
+        write: impl FnOnce(&mut [u8]),
+        publish: impl FnOnce(Place) -> bool,
+    ) -> bool {
+        assert!(self.has_room(key_len, value_len));
+        let offset = self.records_start - record::len(key_len, value_len);
+        let place = Place {
+            segment: self.segment,
+            offset,
+            ordinal: self.stamp.ordinal,
+            key_len,
+            value_len,
+        };
+        let write_and_stamp = |bytes: &mut [u8]| {
+            write(bytes);
+            self.stamp.write(bytes, shared.seed);
+        };
+        // SAFETY: others read only published records, which start at `records_start`.
+        unsafe { self.buffer.fill(place.range(), write_and_stamp) };
+        let published = publish(place);
+        if published {
+            self.records_start = offset;
+            self.directory_end += directory::listing_len(key_len);
+            self.stamp.ordinal += 1;
+        }
+        published
+    }
+}

@@ -1,0 +1,11 @@
+//! The way from `put` to the file, and the reclaiming of space there.
+
+mod compaction;
+mod head;
+mod put;
+pub(crate) mod queue;
+mod space;
+pub(crate) mod writeback;
+pub(crate) mod writer;
+
+pub(crate) use put::Put;

@@ -1,0 +1,68 @@
+//! What waits for the writer: filled segments, and requests to catch up.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::{SyncSender, sync_channel};
+
+use super::head::Head;
+use super::writeback::MAX_BACKLOG_BYTES;
+use crate::entry::now_ms;
+use crate::io::view::View;
+use crate::shared::Shared;
+
+pub(super) type Reply = SyncSender<io::Result<bool>>;
+
+#[derive(Default)]
+pub(crate) struct Queue {
+    pub(super) head: Option<Head>,
+    /// Full segments, oldest first. Each stays here until it is written.
+    pub(super) sealed: VecDeque<u32>,
+    pub(super) max_segments: usize,
+    pub(super) spare_buffers: Vec<Arc<View>>,
+    pub(super) last_version: u64,
+    pub(super) waiting: Vec<Reply>,
+    /// Bytes written to the file that may not have reached the disk.
+    pub(super) backlog_bytes: u64,
+    /// For the writer to act on.
+    pub(super) writeback_error: Option<io::Error>,
+    pub(crate) degraded: bool,
+    pub(crate) closing: bool,
+}
+
+impl Queue {
+    pub(crate) fn new(max_segments: usize, degraded: bool) -> Self {
+        Self {
+            max_segments: max_segments.max(2),
+            // Above those of earlier runs, unless the clock was set back.
+            last_version: now_ms() << 16,
+            degraded,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.sealed.len() < self.max_segments && self.backlog_bytes < MAX_BACKLOG_BYTES
+    }
+
+    pub(super) fn seal(&mut self) {
+        self.sealed
+            .extend(self.head.take().map(|head| head.segment));
+    }
+}
+
+impl Shared {
+    /// Waits until every change made so far would survive a loss of power. Says whether that
+    /// includes all new entries; it always includes all removals.
+    pub(crate) fn flush(&self) -> io::Result<bool> {
+        let (reply, written) = sync_channel(1);
+        self.queue.lock().waiting.push(reply);
+        self.work.notify_one();
+        let all = written.recv().map_err(io::Error::other)??;
+        self.file.sync_data().inspect_err(|error| {
+            self.counters.io_errors.add(1);
+            tracing::error!("cannot sync the store {}: {error}", self.folder.display());
+        })?;
+        Ok(all)
+    }
+}

@@ -1,0 +1,70 @@
+//! The positions of the file that no segment has.
+
+use std::sync::Arc;
+
+use crate::io::view::View;
+
+pub(super) struct Space {
+    /// The number of positions that the capacity allows.
+    pub(super) limit: u32,
+    /// The next to be used is last.
+    free: Vec<u32>,
+    /// Free positions past `limit`, in a file that is being shrunk.
+    beyond: Vec<u32>,
+    /// Positions that readers still point into.
+    pinned: Vec<(u32, Arc<View>)>,
+}
+
+impl Space {
+    /// `free` is in ascending order.
+    pub(super) fn new(limit: u32, free: Vec<u32>) -> Self {
+        let (free, beyond) = free
+            .into_iter()
+            .rev()
+            .partition(|&position| position < limit);
+        Self {
+            limit,
+            free,
+            beyond,
+            pinned: Vec::new(),
+        }
+    }
+
+    pub(super) fn free_count(&mut self) -> usize {
+        for (position, _) in self
+            .pinned
+            .extract_if(.., |(_, view)| Arc::get_mut(view).is_some())
+        {
+            if position < self.limit {
+                &mut self.free
+            } else {
+                &mut self.beyond
+            }
+            .push(position);
+        }
+        self.free.len()
+    }
+
+    pub(super) fn has_any(&mut self) -> bool {
+        self.free_count() + self.beyond.len() > 0
+    }
+
+    pub(super) fn has_pinned(&self) -> bool {
+        !self.pinned.is_empty()
+    }
+
+    pub(super) fn take(&mut self) -> Option<u32> {
+        self.free_count();
+        self.free.pop().or_else(|| self.beyond.pop())
+    }
+
+    /// Frees `position` once no reader has `view`.
+    pub(super) fn release(&mut self, position: u32, view: Arc<View>) {
+        self.pinned.push((position, view));
+    }
+
+    pub(super) fn forget_beyond(&mut self) {
+        self.free_count();
+        self.beyond.clear();
+    }
+}
