@@ -1,0 +1,82 @@
+//! The maps, and one run's view of them.
+
+use aya_ebpf::bindings::BPF_F_MMAPABLE;
+use aya_ebpf::btf_maps::{Array, PerCpuArray, RingBuf, XskMap};
+use aya_ebpf::macros::btf_map;
+use router_common::hash::mix;
+use router_common::maps::{Counters, HotEntry, Sample, Settings, Table, Tables};
+use router_common::reason::Reason;
+use router_common::table::Line;
+
+const MAPPED: usize = BPF_F_MMAPABLE as usize;
+
+/// The loader fills this in and freezes it, so the verifier cuts out what it turns off.
+#[unsafe(no_mangle)]
+// SAFETY: the settings are plain numbers.
+pub static SETTINGS: Settings = unsafe { core::mem::zeroed() };
+
+/// Reads one setting.
+macro_rules! setting {
+    ($($field:tt)+) => {{
+        let field = &raw const $crate::maps::SETTINGS.$($field)+;
+        // SAFETY: the pointer is into a static. Volatile, since the compiler believes it is zero.
+        unsafe { field.read_volatile() }
+    }};
+}
+pub(crate) use setting;
+
+#[btf_map]
+static TABLES: Array<Tables, 1, MAPPED> = Array::new();
+#[btf_map]
+static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
+
+// The loader sizes the rest.
+#[btf_map]
+pub static PINS: Array<Line, 1, MAPPED> = Array::new();
+#[btf_map]
+pub static HOT_INDEX: Array<Line, 1, MAPPED> = Array::new();
+#[btf_map]
+pub static HOT_ENTRIES: Array<HotEntry, 1, MAPPED> = Array::new();
+#[btf_map]
+pub static RATES: Array<u64, 1> = Array::new();
+#[btf_map]
+pub static SAMPLES: RingBuf<Sample, 4096> = RingBuf::new();
+#[btf_map]
+pub static LANES: XskMap<1> = XskMap::new();
+
+/// The live table and this CPU's counters.
+pub struct State {
+    /// Which of the two tables it is.
+    pub half: usize,
+    pub table: &'static Table,
+    pub counters: &'static mut Counters,
+    /// See [`Tables::zero`].
+    pub unknown_zero: usize,
+}
+
+impl State {
+    #[inline(always)]
+    pub fn get() -> Option<Self> {
+        let tables = TABLES.get(0)?;
+        // SAFETY: a reference is valid to read. Volatile, so that a run sees only one table.
+        let half = unsafe { (&raw const tables.live).read_volatile() } as usize & 1;
+        Some(Self {
+            half,
+            table: &tables.tables[half],
+            // SAFETY: the value is this CPU's own, and a run is not preempted.
+            counters: unsafe { &mut *COUNTERS.get_ptr_mut(0)? },
+            unknown_zero: tables.zero as usize,
+        })
+    }
+
+    #[inline(always)]
+    pub fn count(&mut self, reason: Reason) {
+        self.counters.by_reason[reason as usize] += 1;
+    }
+
+    #[inline(always)]
+    pub fn random(&mut self) -> u64 {
+        self.counters.random += 1;
+        mix(self.counters.random)
+    }
+}

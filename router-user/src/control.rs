@@ -1,0 +1,238 @@
+//! Keeps the slow path and the kernel in step with the file, the nodes' health and the network.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use cluster::{Config, Routes, Watch, XdpMode};
+
+use crate::Network;
+use crate::hot::HotNames;
+use crate::kernel::Kernel;
+use crate::network::{Changes, Survey};
+use crate::probe::Prober;
+use crate::slow_path::SlowPath;
+use crate::steering::Steering;
+
+/// Some changes come with no notice: a stale neighbour, or GRO turned on at a veth's peer.
+const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+/// The longest between ticks, however rare the probes.
+const TICK: Duration = Duration::from_millis(100);
+
+/// What the slow path tells the control thread.
+pub(crate) enum Notice {
+    /// An answer to a probe disagrees with the tables.
+    Health,
+    /// A node's answer to a peek.
+    Envelope(Vec<u8>),
+    Stop,
+}
+
+pub(crate) struct Control {
+    slow_path: Arc<SlowPath>,
+    pub(crate) steering: Arc<Steering>,
+    pub(crate) kernel: Option<Kernel>,
+    pub(crate) hot: HotNames,
+    watch: Watch,
+    prober: Prober,
+    network: Network,
+    changes: Changes,
+    survey: Survey,
+    surveyed: Instant,
+    round_ends: Option<Instant>,
+    /// Until health is first known, the slow path takes every node to be up, and the kernel is left
+    /// as an earlier process had it.
+    pub(crate) is_started: bool,
+}
+
+impl Control {
+    pub(crate) fn new(slow_path: Arc<SlowPath>, watch: Watch) -> Result<Self> {
+        let steering = slow_path.steering.lock().clone();
+        let (network, changes, router) = (Network::open()?, Changes::watch()?, &steering.router);
+        let mut survey = Survey::default();
+        let mut kernel = None;
+        if router.xdp != XdpMode::Off {
+            survey = network.survey(steering.routes.config(), router)?;
+            match Kernel::load(&steering, &survey.interface) {
+                Ok(loaded) => kernel = Some(loaded),
+                Err(error) if router.xdp != XdpMode::Auto => return Err(error),
+                Err(error) => {
+                    tracing::warn!(cause = %format!("{error:#}"), "no XDP, so every request takes the slow path");
+                }
+            }
+        }
+        // A program from before would go on steering by tables that nobody keeps.
+        if kernel.is_none() && crate::unload(router).unwrap_or(false) {
+            tracing::info!("detached the XDP program of an earlier process");
+        }
+        Ok(Self {
+            prober: Prober::new(kernel.is_some()),
+            slow_path,
+            steering,
+            kernel,
+            hot: HotNames::default(),
+            watch,
+            network,
+            changes,
+            survey,
+            surveyed: Instant::now(),
+            round_ends: None,
+            is_started: false,
+        })
+    }
+
+    /// Does what is due, and says how long it may be until the next call.
+    pub(crate) fn tick(&mut self) -> Result<Duration> {
+        let now = Instant::now();
+        let is_new_round = self.round_ends.is_none_or(|end| end <= now);
+        if is_new_round && self.round_ends.is_some() {
+            self.watch.end_round();
+        }
+        self.watch.take_news();
+        let followed = self.follow(now);
+        if is_new_round {
+            self.probe();
+        }
+        if let Some(kernel) = &mut self.kernel {
+            kernel.flush_log();
+            if let Some(maps) = &mut kernel.program.hot {
+                self.hot.tick(maps, &self.steering, &self.slow_path.socket);
+            }
+        }
+        let until_round_ends = self
+            .round_ends
+            .map(|end| end.saturating_duration_since(Instant::now()));
+        followed.map(|()| until_round_ends.unwrap_or(TICK).min(TICK))
+    }
+
+    fn probe(&mut self) {
+        let config = self.steering.routes.config();
+        let ways = match &self.kernel {
+            Some(kernel) if kernel.mode().is_some() => &kernel.around.ways[..],
+            _ => &[],
+        };
+        self.prober.probe(
+            &self.slow_path.socket,
+            self.steering.router.listen,
+            &config.nodes,
+            ways,
+        );
+        self.round_ends = Some(Instant::now() + config.health.interval.0);
+    }
+
+    fn follow(&mut self, now: Instant) -> Result<()> {
+        if !self.is_started && !self.watch.is_settled() {
+            return Ok(());
+        }
+        let routes = &self.steering.routes;
+        let mut is_new = !self.is_started;
+        for node in routes
+            .ids()
+            .filter(|&node| routes.is_up(node) != self.watch.is_up(node))
+        {
+            let name = &routes.config().node(node).name;
+            if routes.is_up(node) {
+                tracing::warn!(node = name, "a node is down");
+            } else {
+                tracing::info!(node = name, "a node is up");
+            }
+            is_new = true;
+        }
+        if is_new {
+            self.put_in_force(self.steering.with_up(|node| self.watch.is_up(node)))?;
+        } else if self.kernel.is_some()
+            && (self.changes.take(&self.survey.neighbours)
+                || now >= self.surveyed + SURVEY_INTERVAL)
+        {
+            self.follow_network(&self.steering.clone(), false)?;
+        }
+        if !std::mem::replace(&mut self.is_started, true)
+            && let Some(kernel) = self
+                .kernel
+                .as_ref()
+                .filter(|kernel| kernel.mode().is_none())
+            && self.steering.router.xdp != XdpMode::Auto
+        {
+            bail!(
+                "xdp = \"{}\" cannot be had: {}",
+                self.steering.router.xdp,
+                kernel.trouble()
+            );
+        }
+        Ok(())
+    }
+
+    fn put_in_force(&mut self, steering: Steering) -> Result<()> {
+        self.follow_network(&steering, true)?;
+        self.steering = Arc::new(steering);
+        *self.slow_path.steering.lock() = self.steering.clone();
+        Ok(())
+    }
+
+    fn follow_network(&mut self, steering: &Steering, is_new: bool) -> Result<()> {
+        let Some(kernel) = &mut self.kernel else {
+            return Ok(());
+        };
+        let config = steering.routes.config();
+        self.surveyed = Instant::now();
+        self.survey = self
+            .network
+            .survey(config, &steering.router)
+            .unwrap_or_else(|error| {
+                tracing::warn!(cause = %format!("{error:#}"), "the router's interface has gone");
+                let interface = self.survey.interface.clone();
+                Survey {
+                    interface,
+                    ways: vec![None; config.nodes.len()],
+                    ..Survey::default()
+                }
+            });
+        kernel.follow(steering, is_new, &self.survey)
+    }
+
+    /// Takes up another file in one step, or refuses it and changes nothing.
+    pub(crate) fn apply(&mut self, routes: &Routes) -> Result<()> {
+        let (name, config): (_, &Arc<Config>) = (&self.steering.router.name, routes.config());
+        self.steering
+            .routes
+            .config()
+            .check_reload(config, name)
+            .map_err(anyhow::Error::msg)?;
+        let watch = self.watch.following(config.clone());
+        let routes = routes.with_up(|node| watch.is_up(node));
+        self.put_in_force(Steering::new(
+            routes,
+            name,
+            watch.answers(),
+            Some(&self.steering),
+        )?)?;
+        self.watch = watch;
+        // So that a new node need not wait for the next round.
+        self.probe();
+        Ok(())
+    }
+
+    pub(crate) fn receive(&mut self, envelope: &[u8]) {
+        if let Some(maps) = self
+            .kernel
+            .as_mut()
+            .and_then(|kernel| kernel.program.hot.as_mut())
+        {
+            self.hot.receive(maps, &self.steering, envelope);
+        }
+    }
+
+    pub(crate) fn stop_answering(&mut self) {
+        self.purge(|_| true);
+        self.kernel.as_mut().map(|kernel| kernel.program.hot.take());
+    }
+
+    /// Takes the names that match out of the kernel's cache, and gives their number.
+    pub(crate) fn purge(&mut self, matches: impl Fn(&[u8]) -> bool) -> u64 {
+        let maps = self
+            .kernel
+            .as_mut()
+            .and_then(|kernel| kernel.program.hot.as_mut());
+        maps.map_or(0, |maps| self.hot.purge(maps, matches))
+    }
+}

@@ -1,0 +1,130 @@
+//! Between untagged Ethernet frames and UDP datagrams.
+
+use std::net::{Ipv6Addr, SocketAddr};
+
+use router_common::ip::{self, Ipv4, Ipv6, UDP_BYTES, Udp, Words};
+use router_common::{checksum, header};
+
+use crate::Way;
+
+pub(super) const LINK_BYTES: usize = 14;
+
+/// The sender and payload of what the XDP program has found to be whole UDP for the node, unless
+/// its checksum is wrong or its sender cannot be on a wire.
+pub(super) fn read(frame: &[u8]) -> Option<(SocketAddr, &[u8])> {
+    let packet = frame.get(LINK_BYTES..)?;
+    let (source, destination, datagram) = if packet.first()? >> 4 == 4 {
+        let (ip, rest) = split::<Ipv4>(packet)?;
+        (ip::mapped(ip.source), ip::mapped(ip.destination), rest)
+    } else {
+        let (ip, rest) = split::<Ipv6>(packet)?;
+        (ip.source, ip.destination, rest)
+    };
+    let udp = split::<Udp>(datagram)?.0;
+    let len = u16::from_be(udp.len);
+    let (datagram, pseudo_sum) = (
+        datagram.get(..len.into())?,
+        ip::pseudo_sum(source, destination, len),
+    );
+    // With transmit offload, a veth peer sends only the pseudo-header's sum.
+    let is_unchecked = udp.checksum == 0 || checksum::is_fold_of(udp.checksum, pseudo_sum);
+    let is_intact =
+        is_unchecked || checksum::fold(pseudo_sum + checksum::bytes(datagram)) == 0xFFFF;
+    let sender = Ipv6Addr::from(bytemuck::cast::<_, [u8; 16]>(source)).to_canonical();
+    let is_real = !(sender.is_loopback() || sender.is_multicast() || sender.is_unspecified());
+    (is_intact && is_real).then_some((
+        (sender, u16::from_be(udp.source)).into(),
+        datagram.get(UDP_BYTES..)?,
+    ))
+}
+
+fn split<T: bytemuck::Pod>(bytes: &[u8]) -> Option<(&T, &[u8])> {
+    let (head, rest) = bytes.split_at_checked(size_of::<T>())?;
+    Some((bytemuck::from_bytes(head), rest))
+}
+
+/// The length of the frame for a datagram of these parts.
+pub(super) fn len(to: SocketAddr, parts: [&[u8]; 2]) -> usize {
+    let ip_bytes = if to.is_ipv4() {
+        size_of::<Ipv4>()
+    } else {
+        size_of::<Ipv6>()
+    };
+    LINK_BYTES + ip_bytes + UDP_BYTES + parts[0].len() + parts[1].len()
+}
+
+/// Fills a frame of just that length.
+#[inline]
+pub(super) fn write(
+    frame: &mut [u8],
+    way: &Way,
+    from: SocketAddr,
+    to: SocketAddr,
+    parts: [&[u8]; 2],
+) {
+    let (headers, payload) = frame.split_at_mut(frame.len() - parts[0].len() - parts[1].len());
+    let (head, body) = payload.split_at_mut(parts[0].len());
+    head.copy_from_slice(parts[0]);
+    body.copy_from_slice(parts[1]);
+    let end = |end: SocketAddr| -> (Words, u16) {
+        (ip::words(header::mapped(end.ip())), end.port().to_be())
+    };
+    let (source, destination, len) = (end(from), end(to), (UDP_BYTES + payload.len()) as u16);
+    let udp = Udp::new(source, destination, len, checksum::bytes(payload));
+    let mut rest = headers;
+    let mut put = |bytes: &[u8]| {
+        rest.split_off_mut(..bytes.len())
+            .expect("it was measured")
+            .copy_from_slice(bytes);
+    };
+    put(&way.next_mac);
+    put(&way.own_mac);
+    if to.is_ipv4() {
+        // A narrower link may cut it up, since a complaint could go to the router and not here.
+        let id = udp.checksum;
+        put(&(libc::ETH_P_IP as u16).to_be_bytes());
+        put(bytemuck::bytes_of(&Ipv4::new(
+            source.0,
+            destination.0,
+            len,
+            id,
+            0,
+        )));
+    } else {
+        put(&(libc::ETH_P_IPV6 as u16).to_be_bytes());
+        put(bytemuck::bytes_of(&Ipv6::new(
+            source.0,
+            destination.0,
+            len,
+            ip::UDP,
+        )));
+    }
+    put(bytemuck::bytes_of(&udp));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{len, read, write};
+
+    #[test]
+    fn a_frame_reads_back_unless_a_bit_of_it_is_wrong() {
+        let mut rng = fastrand::Rng::with_seed(5);
+        for (from, to) in [
+            ("198.18.0.1:5", "198.18.0.2:6"),
+            ("[2001:db8::1]:5", "[2001:db8::2]:6"),
+        ]
+        .repeat(200)
+        {
+            let (from, to) = (from.parse().unwrap(), to.parse().unwrap());
+            let payload: Vec<u8> = (0..rng.usize(1..1400)).map(|_| rng.u8(..)).collect();
+            let parts = payload.split_at(rng.usize(..payload.len())).into();
+            let mut frame = vec![0; len(to, parts)];
+            write(&mut frame, &crate::Way::default(), from, to, parts);
+            assert_eq!(read(&frame), Some((from, &payload[..])));
+            assert_eq!(read(&frame[..rng.usize(..frame.len())]), None);
+            let at = frame.len() - rng.usize(1..=payload.len());
+            frame[at] ^= 1 << rng.u8(..8);
+            assert_eq!(read(&frame), None);
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! The `AF_XDP` socket of one of an interface's queues.
+
+use std::io::ErrorKind;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use nix::sys::socket::{MsgFlags, send, setsockopt, sockopt};
+use xdp::nic::NicIndex;
+use xdp::slab::{HeapSlab, Slab};
+use xdp::socket::{SocketError, XdpSocket, XdpSocketBuilder};
+use xdp::umem::{FrameSize, UmemCfgBuilder};
+use xdp::{CompletionRing, FillRing, RingConfigBuilder, RxRing, TxRing, Umem};
+
+/// The frames for arrivals, and as many again for departures.
+const RING: u32 = 1024;
+const BATCH: usize = 64;
+const SEND_BATCH: usize = 256;
+/// A 2 KiB frame, less the kernel's headroom.
+const MAX_FRAME_BYTES: usize = 1792;
+/// The kernel frees the socket of an earlier process a moment after it has ended.
+const BIND_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Every ring and packet here belongs to `memory`, which is dropped last.
+pub(super) struct Queue {
+    arrived: HeapSlab,
+    leaving: HeapSlab,
+    /// Whether the transmit ring may still hold frames.
+    is_behind: bool,
+    fill: FillRing,
+    receive: RxRing,
+    transmit: TxRing,
+    completion: CompletionRing,
+    socket: XdpSocket,
+    memory: Umem,
+}
+
+impl Queue {
+    /// `None` if the interface has no such queue.
+    pub(super) fn bind(ifindex: u32, number: u32) -> Result<Option<Self>> {
+        let started = Instant::now();
+        loop {
+            let error = match Self::try_bind(ifindex, number) {
+                Ok(queue) => return Ok(Some(queue)),
+                Err(error) => error,
+            };
+            match error.downcast_ref() {
+                Some(SocketError::Bind(cause)) if cause.kind() == ErrorKind::InvalidInput => {
+                    return Ok(None);
+                }
+                Some(SocketError::Bind(cause))
+                    if cause.kind() == ErrorKind::ResourceBusy
+                        && started.elapsed() < BIND_PATIENCE =>
+                {
+                    std::thread::sleep(Duration::from_millis(20));
+                }
+                _ => {
+                    return Err(
+                        error.context("this needs CAP_NET_RAW, and 4 MiB of locked memory a queue")
+                    );
+                }
+            }
+        }
+    }
+
+    fn try_bind(ifindex: u32, number: u32) -> Result<Self> {
+        let frames = UmemCfgBuilder {
+            frame_size: FrameSize::TwoK,
+            frame_count: 2 * RING,
+            ..UmemCfgBuilder::default()
+        };
+        let sizes = RingConfigBuilder {
+            rx_count: RING,
+            tx_count: RING,
+            fill_count: RING,
+            completion_count: RING,
+        };
+        let (mut memory, mut builder) = (Umem::map(frames.build()?)?, XdpSocketBuilder::new()?);
+        let (mut rings, mut flags) = builder.build_rings(&memory, sizes.build()?)?;
+        // SAFETY: the builder keeps its descriptor open.
+        let descriptor = unsafe { BorrowedFd::borrow_raw(builder.as_raw_fd()) };
+        // Frames count against this until the device has sent them.
+        setsockopt(&descriptor, sockopt::SndBufForce, &(RING as usize * 2048))?;
+        // The one mode that every driver has.
+        flags.force_copy();
+        // SAFETY: the ring is of this memory, which outlives it.
+        unsafe { rings.fill_ring.enqueue(&mut memory, RING as usize) };
+        Ok(Self {
+            arrived: HeapSlab::with_capacity(BATCH),
+            leaving: HeapSlab::with_capacity(SEND_BATCH),
+            is_behind: false,
+            fill: rings.fill_ring,
+            receive: rings.rx_ring.context("no receive ring")?,
+            transmit: rings.tx_ring.context("no transmit ring")?,
+            completion: rings.completion_ring,
+            socket: builder.bind(NicIndex(ifindex), number, flags)?,
+            memory,
+        })
+    }
+
+    pub(super) fn descriptor(&self) -> RawFd {
+        self.socket.raw_fd()
+    }
+
+    /// Gives `take` a batch of frames. Says whether the batch was full.
+    pub(super) fn receive(&mut self, mut take: impl FnMut(&[u8])) -> bool {
+        // SAFETY: the ring is of this memory, and each packet is freed below.
+        let count = unsafe { self.receive.recv(&self.memory, &mut self.arrived) };
+        while let Some(packet) = self.arrived.pop_back() {
+            take(&packet);
+            self.memory.free_packet(packet);
+        }
+        // SAFETY: the ring is of this memory, which outlives it.
+        unsafe { self.fill.enqueue(&mut self.memory, count) };
+        count == BATCH
+    }
+
+    /// Queues a frame of `len` bytes, which `write` fills, if there is room.
+    #[inline]
+    pub(super) fn send(&mut self, len: usize, write: impl FnOnce(&mut [u8])) -> bool {
+        if len > MAX_FRAME_BYTES || self.leaving.available() == 0 {
+            return false;
+        }
+        // SAFETY: the packet stays in this queue, and so within the memory's life.
+        let Some(mut packet) = (unsafe { self.memory.alloc() }) else {
+            return false;
+        };
+        packet.adjust_tail(len as i32).expect("it fits a frame");
+        write(&mut packet);
+        self.leaving.push_front(packet).is_none()
+    }
+
+    /// Says whether frames are still waiting.
+    pub(super) fn flush(&mut self) -> bool {
+        // SAFETY: the packets are of this ring's memory.
+        self.is_behind |= unsafe { self.transmit.send(&mut self.leaving) } > 0;
+        // Each call sends at most 32, and asks to be called again if that is not all.
+        for _ in 0..=SEND_BATCH / 32 {
+            if self.is_behind {
+                let sent = send(self.descriptor(), &[], MsgFlags::MSG_DONTWAIT);
+                self.is_behind = matches!(sent, Err(Errno::EAGAIN | Errno::EBUSY));
+            }
+        }
+        self.completion.dequeue(&mut self.memory, RING as usize);
+        self.is_behind
+    }
+}
