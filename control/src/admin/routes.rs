@@ -1,0 +1,114 @@
+//! What each path of the admin API does. These calls may block.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hyper::StatusCode;
+use hyper::http::request::Parts;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::server::{Refusal, Response, reply};
+use super::{Contact, DrainRequest, PurgeRequest, Purged, Roster};
+use crate::running::Running;
+use crate::{Fleet, Location, Overview, Purge, page};
+
+const MAX_DEMAND_ROWS: usize = 100_000;
+/// However many browsers watch, the other members are asked no more often than this.
+const SURVEY_LIFE: Duration = Duration::from_secs(1);
+const HTML: &str = "text/html; charset=utf-8";
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+pub(super) struct Api {
+    pub(super) running: Arc<Running>,
+    survey: Mutex<Option<(Instant, Arc<Overview>)>>,
+}
+
+impl Api {
+    pub(super) fn new(running: Arc<Running>) -> Self {
+        let survey = Mutex::default();
+        Self { running, survey }
+    }
+
+    pub(super) fn route(&self, request: &Parts, body: &[u8]) -> Result<Response, Refusal> {
+        let running = &*self.running;
+        let query = request.uri.query().unwrap_or_default();
+        let name = form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key == "name");
+        let name = name.map(|(_, name)| name).unwrap_or_default();
+        let locate = || Location::find(&running.live_routes(), &name);
+        let path = request.uri.path();
+        match (request.method.as_str(), path) {
+            ("POST", "/v1/drain") => self.drain(&parse(body)?),
+            ("POST", "/v1/purge") => self.purge(&parse(body)?),
+            (_, "/v1/drain" | "/v1/purge") => Err(wrong_method("POST")),
+            ("GET" | "HEAD", _) => match path {
+                "/" => {
+                    let found = (!name.is_empty()).then(locate);
+                    let member = &running.identity.name;
+                    Ok(reply(
+                        HTML,
+                        page::whole(member, &self.survey(), &name, found),
+                    ))
+                }
+                "/live" => Ok(reply(HTML, page::live(&self.survey()))),
+                "/metrics" => Ok(reply(PROMETHEUS_TEXT, running.metrics().into_text())),
+                "/v1/status" => json(&running.status()),
+                "/v1/members" => json(&Roster {
+                    name: running.identity.name.clone(),
+                    members: Contact::all(running.in_force().routes.config()),
+                }),
+                "/v1/demand" => json(&running.member.demand(MAX_DEMAND_ROWS)),
+                "/v1/which" => json(&locate().map_err(bad_request)?),
+                _ => Err(Refusal::new(StatusCode::NOT_FOUND, "no such path")),
+            },
+            _ => Err(wrong_method("GET")),
+        }
+    }
+
+    fn drain(&self, request: &DrainRequest) -> Result<Response, Refusal> {
+        let result = self.running.drain(&request.node, request.drained);
+        result.map_err(|error| Refusal::new(StatusCode::CONFLICT, error))?;
+        json(request)
+    }
+
+    fn purge(&self, request: &PurgeRequest) -> Result<Response, Refusal> {
+        let (target, prefix) = (request.name.parse().map_err(bad_request)?, request.prefix);
+        let purged = self.running.member.purge(&Purge { target, prefix });
+        let purged = purged.map_err(|error| Refusal::new(StatusCode::CONFLICT, error))?;
+        tracing::info!(name = %request.name, prefix, entries = purged, "purged");
+        json(&Purged { purged })
+    }
+
+    fn survey(&self) -> Arc<Overview> {
+        let mut survey = self.survey.lock();
+        if let Some((time, overview)) = &*survey
+            && time.elapsed() < SURVEY_LIFE
+        {
+            return overview.clone();
+        }
+        let in_force = self.running.in_force();
+        let fleet = Fleet::new(Contact::all(in_force.routes.config()), in_force.token);
+        let overview = Arc::new(fleet.overview_with(Some(&self.running.status())));
+        *survey = Some((Instant::now(), overview.clone()));
+        overview
+    }
+}
+
+fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Refusal> {
+    serde_json::from_slice(body).map_err(|error| bad_request(error.into()))
+}
+
+fn json(value: &impl Serialize) -> Result<Response, Refusal> {
+    let text = serde_json::to_string(value);
+    let text = text.map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+    Ok(reply("application/json", text + "\n"))
+}
+
+fn bad_request(error: anyhow::Error) -> Refusal {
+    Refusal::new(StatusCode::BAD_REQUEST, error)
+}
+
+fn wrong_method(right: &str) -> Refusal {
+    Refusal::new(StatusCode::METHOD_NOT_ALLOWED, format!("use {right}"))
+}

@@ -1,0 +1,135 @@
+//! The admin API's connections, and their bounds.
+
+use std::convert::Infallible;
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use cluster::AdminAddress;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{CONTENT_TYPE, HeaderValue, WWW_AUTHENTICATE};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Request, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+
+use super::guard;
+use super::routes::Api;
+use crate::running::Running;
+
+const MAX_CONNECTIONS: usize = 128;
+const MAX_HEAD_BYTES: usize = 64 << 10;
+const MAX_BODY_BYTES: usize = 64 << 10;
+/// For a request's head, which bounds idle time too, and again for its body.
+const READ_TIMEOUT: Duration = Duration::from_secs(5);
+/// Frees the place of a client that never reads its reply.
+const CONNECTION_LIFE: Duration = Duration::from_mins(10);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; \
+    frame-src 'self'; frame-ancestors 'self'; form-action 'self'; base-uri 'none'";
+
+pub(super) type Response = hyper::Response<Full<Bytes>>;
+
+/// A request that was not carried out.
+pub(super) struct Refusal {
+    status: StatusCode,
+    cause: String,
+}
+
+impl Refusal {
+    pub(super) fn new(status: StatusCode, cause: impl Display) -> Self {
+        let cause = format!("{cause:#}");
+        Self { status, cause }
+    }
+
+    fn into_response(self) -> Response {
+        let body = serde_json::json!({ "error": self.cause });
+        let mut response = reply("application/json", format!("{body}\n"));
+        *response.status_mut() = self.status;
+        if self.status == StatusCode::UNAUTHORIZED {
+            let challenge = HeaderValue::from_static("Basic realm=\"hashroute\"");
+            response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
+        }
+        response
+    }
+}
+
+pub(super) fn reply(content_type: &'static str, body: String) -> Response {
+    let mut response = Response::new(Full::from(body));
+    for (name, value) in [
+        (CONTENT_TYPE.as_str(), content_type),
+        ("cache-control", "no-store"),
+        ("content-security-policy", POLICY),
+        ("cross-origin-resource-policy", "same-origin"),
+        ("x-content-type-options", "nosniff"),
+    ] {
+        let value = HeaderValue::from_static(value);
+        response.headers_mut().insert(name, value);
+    }
+    response
+}
+
+/// An address that the user chose must be free. A default that is taken costs only a warning.
+pub(crate) fn bind(address: AdminAddress) -> Result<Option<std::net::TcpListener>> {
+    let bind = std::net::TcpListener::bind;
+    match address {
+        AdminAddress::Given(address) => bind(address)
+            .map(Some)
+            .with_context(|| format!("cannot listen on the admin address {address}")),
+        AdminAddress::Default([address, second]) => {
+            let listener = bind(address).or_else(|_| bind(second));
+            let warn = |error: &_| tracing::warn!(%address, %error, "running without an admin API; give this member an admin address");
+            Ok(listener.inspect_err(warn).ok())
+        }
+    }
+}
+
+pub(crate) async fn serve(listener: TcpListener, running: Arc<Running>) {
+    let api = Arc::new(Api::new(running));
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    loop {
+        let Ok((stream, peer)) = listener.accept().await else {
+            // Out of descriptors, most likely.
+            sleep(ACCEPT_PAUSE).await;
+            continue;
+        };
+        let Ok(place) = places.clone().try_acquire_owned() else {
+            tracing::warn!(%peer, "too many admin connections; closed a new one");
+            continue;
+        };
+        let api = api.clone();
+        let service = service_fn(move |request| {
+            let answer = answer(api.clone(), request);
+            async { Ok::<_, Infallible>(answer.await.unwrap_or_else(Refusal::into_response)) }
+        });
+        let connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(READ_TIMEOUT)
+            .max_buf_size(MAX_HEAD_BYTES)
+            .serve_connection(TokioIo::new(stream), service);
+        tokio::spawn(async move {
+            // A broken connection concerns its client alone.
+            let _ = timeout(CONNECTION_LIFE, connection).await;
+            drop(place);
+        });
+    }
+}
+
+async fn answer(api: Arc<Api>, request: Request<Incoming>) -> Result<Response, Refusal> {
+    let (head, body) = request.into_parts();
+    let token = api.running.in_force().token;
+    guard::admit(&head, &api.running.identity.name, token.as_ref())?;
+    let body = timeout(READ_TIMEOUT, Limited::new(body, MAX_BODY_BYTES).collect())
+        .await
+        .map_err(|_| Refusal::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive"))?
+        .map_err(|_| Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "a body is at most 64 KiB"))?
+        .to_bytes();
+    tokio::task::spawn_blocking(move || api.route(&head, &body))
+        .await
+        .map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, error))?
+}

@@ -1,0 +1,190 @@
+//! Acting on every member of a cluster, through their admin APIs.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use cluster::Config;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::admin::{Client, DEFAULT_ADDRESS, DrainRequest, PurgeRequest, Purged, Roster, Token};
+use crate::{Contact, Demand, Overview, Role, Status, Target};
+
+/// How many members are asked at once.
+const PARALLEL: usize = 64;
+const STATUS_PATIENCE: Duration = Duration::from_secs(3);
+const CHANGE_PATIENCE: Duration = Duration::from_secs(20);
+/// A purge by prefix reads every key of a store.
+const PREFIX_PATIENCE: Duration = Duration::from_mins(5);
+
+/// The members of one cluster.
+pub struct Fleet {
+    members: Vec<Contact>,
+    token: Option<Token>,
+}
+
+/// How something went at each member.
+#[derive(Debug)]
+pub struct Outcome<T> {
+    /// The members that did it, and their answers.
+    pub done: BTreeMap<String, T>,
+    /// The members that could not be reached, or that refused.
+    pub failed: Vec<Failure>,
+    /// With etcd, the members that have never reported there.
+    pub unstarted: Vec<String>,
+}
+
+/// A member that did not do what was asked.
+#[derive(Clone, Debug, Serialize)]
+pub struct Failure {
+    /// Its name.
+    pub name: String,
+    /// Why not.
+    pub error: String,
+}
+
+impl<T> Default for Outcome<T> {
+    fn default() -> Self {
+        let (done, failed, unstarted) = Default::default();
+        Self {
+            done,
+            failed,
+            unstarted,
+        }
+    }
+}
+
+impl Fleet {
+    pub(crate) fn new(members: Vec<Contact>, token: Option<Token>) -> Self {
+        Self { members, token }
+    }
+
+    /// The members that a cluster file lists.
+    pub fn of(config: &Config) -> Result<Self> {
+        let token = Token::find(config.admin.token_file.as_deref())?;
+        Ok(Self::new(Contact::all(config), token))
+    }
+
+    /// The members known to the one whose admin API is at `address`, or at the default address.
+    pub fn around(address: Option<SocketAddr>) -> Result<Self> {
+        let (address, token) = (address.unwrap_or(DEFAULT_ADDRESS), Token::find(None)?);
+        let Roster { name, mut members } = Client::new(token.clone(), STATUS_PATIENCE)
+            .ask(address, "/v1/members")
+            .with_context(|| {
+                format!("cannot reach a member at {address} (see --admin and --config)")
+            })?;
+        for member in members.iter_mut().filter(|member| member.name == name) {
+            member.admin = vec![address];
+        }
+        Ok(Self::new(members, token))
+    }
+
+    /// The state of the cluster.
+    pub fn overview(&self) -> Overview {
+        self.overview_with(None)
+    }
+
+    /// The same, from inside the member whose status is `own`.
+    pub(crate) fn overview_with(&self, own: Option<&Status>) -> Overview {
+        let client = self.client(STATUS_PATIENCE);
+        let mut statuses = Outcome::default();
+        self.ask_each(None, &mut statuses, |member| match own {
+            Some(own) if own.name == member.name => Ok(own.clone()),
+            _ => client.call(member, "/v1/status", None),
+        });
+        Overview::new(&self.members, statuses)
+    }
+
+    /// Takes a node out of every member's tables, or puts it back.
+    pub fn drain(&self, node: &str, drained: bool) -> Result<Outcome<()>> {
+        let is_it = |member: &Contact| member.role == Role::Node && member.name == node;
+        ensure!(self.members.iter().any(is_it), "no node is named {node:?}");
+        let node = node.to_owned();
+        let request = json!(DrainRequest { node, drained });
+        let (client, mut outcome) = (self.client(CHANGE_PATIENCE), Outcome::default());
+        // Nodes first, so that they expect the names that the routers then send them.
+        for role in [Role::Node, Role::Router] {
+            self.ask_each(Some(role), &mut outcome, |member| {
+                let reply = client.call::<Value>(member, "/v1/drain", Some(&request));
+                reply.map(drop)
+            });
+        }
+        Ok(outcome)
+    }
+
+    /// Removes a name, or all under it, everywhere. Gives the entries that each member removed.
+    pub fn purge(&self, name: &str, prefix: bool) -> Result<Outcome<u64>> {
+        name.parse::<Target>()?;
+        let name = name.to_owned();
+        let request = json!(PurgeRequest { name, prefix });
+        let client = self.client(if prefix {
+            PREFIX_PATIENCE
+        } else {
+            CHANGE_PATIENCE
+        });
+        let purge = |member: &Contact| {
+            let reply = client.call::<Purged>(member, "/v1/purge", Some(&request));
+            reply.map(|reply| reply.purged)
+        };
+        let mut outcome = Outcome::default();
+        self.ask_each(Some(Role::Node), &mut outcome, purge);
+        // A node that was purged early may have copied the entry back from one purged late.
+        if outcome.done.len() > 1 {
+            let first = std::mem::take(&mut outcome.done);
+            self.ask_each(Some(Role::Node), &mut outcome, |member| {
+                Ok(first[&member.name] + purge(member)?)
+            });
+        }
+        // Routers last, since they fill their caches from the nodes.
+        self.ask_each(Some(Role::Router), &mut outcome, purge);
+        Ok(outcome)
+    }
+
+    /// The demand that each member has seen.
+    pub fn demand(&self) -> Outcome<Vec<Demand>> {
+        let (client, mut outcome) = (self.client(CHANGE_PATIENCE), Outcome::default());
+        self.ask_each(None, &mut outcome, |member| {
+            client.call(member, "/v1/demand", None)
+        });
+        outcome
+    }
+
+    fn client(&self, patience: Duration) -> Client {
+        Client::new(self.token.clone(), patience)
+    }
+
+    /// Asks the members with `role`, or all, except those that `outcome` has already seen fail.
+    fn ask_each<T: Send>(
+        &self,
+        role: Option<Role>,
+        outcome: &mut Outcome<T>,
+        ask: impl Fn(&Contact) -> Result<T> + Sync,
+    ) {
+        let mut waiting: Vec<_> = self.members.iter().collect();
+        waiting.retain(|member| {
+            let has_failed = outcome.failed.iter().any(|one| one.name == member.name);
+            !has_failed && role.is_none_or(|role| role == member.role)
+        });
+        let threads = waiting.len().min(PARALLEL);
+        let (waiting, shared) = (Mutex::new(waiting), Mutex::new(&mut *outcome));
+        let next = || waiting.lock().pop();
+        let work = || {
+            while let Some(member) = next() {
+                let name = member.name.clone();
+                match ask(member).map_err(|error| format!("{error:#}")) {
+                    Ok(answer) => drop(shared.lock().done.insert(name, answer)),
+                    Err(error) => shared.lock().failed.push(Failure { name, error }),
+                }
+            }
+        };
+        std::thread::scope(|scope| {
+            for _ in 0..threads {
+                scope.spawn(work);
+            }
+        });
+        outcome.failed.sort_by(|a, b| a.name.cmp(&b.name));
+    }
+}

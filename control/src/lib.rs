@@ -1,0 +1,34 @@
+//! What an operator touches while a cluster runs: reloading, etcd, the admin API, metrics, the
+//! status page and logs. No request passes through here.
+//!
+//! A router or node implements [`Member`], and [`Process`] runs it. Commands reach the whole
+//! cluster through a [`Fleet`].
+
+mod admin;
+mod drains;
+mod etcd;
+mod fleet;
+mod follow;
+mod location;
+mod logging;
+mod member;
+mod metrics;
+mod overview;
+mod page;
+mod process;
+mod running;
+mod saved;
+mod source;
+mod status;
+
+pub use admin::{Contact, Role};
+pub use etcd::{Etcd, Published};
+pub use fleet::{Failure, Fleet, Outcome};
+pub use location::Location;
+pub use logging::start_logging;
+pub use member::{Demand, Member, Purge, Report, Target, Totals};
+pub use metrics::Metrics;
+pub use overview::{Overview, Row, State, percent};
+pub use process::Process;
+pub use source::Source;
+pub use status::Status;

@@ -1,0 +1,218 @@
+//! The life of a member's process: its first file, its signals and its admin server.
+
+use std::net::{SocketAddr, TcpListener};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{self, UnixDatagram};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver};
+use std::thread;
+
+use anyhow::{Context, Result};
+use cluster::{AdminAddress, Config};
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use crate::drains::Drains;
+use crate::follow::{self, Stamp};
+use crate::running::{Identity, InForce, Running};
+use crate::saved::{Saved, StateFile};
+use crate::source::Revision;
+use crate::status::SAMPLE_INTERVAL;
+use crate::{Contact, Etcd, Member, Role, Source, admin};
+
+/// How many admin requests are worked on at once.
+const ADMIN_THREADS: usize = 16;
+
+/// A member about to start. Start it on [`config`](Self::config), then [`run`](Self::run) it.
+pub struct Process {
+    identity: Identity,
+    in_force: InForce,
+    stamp: Option<Stamp>,
+    listener: Option<TcpListener>,
+    /// Hang-up, terminate and interrupt: caught from now on, and acted on once the member runs.
+    signals: [Signal; 3],
+    runtime: Runtime,
+}
+
+impl Process {
+    /// For the member `name` of the cluster at `source`, which keeps its state in `state_dir`.
+    pub fn new(source: Source, name: &str, role: Role, state_dir: Option<&Path>) -> Result<Self> {
+        let state = StateFile::new(state_dir, &source, name);
+        let saved = state.read().unwrap_or_else(|error| {
+            tracing::warn!(cause = %format!("{error:#}"), "starting without the saved state");
+            Saved::default()
+        });
+        let (stamp, revision) = match &source {
+            Source::File(path) => (
+                Some(Stamp::of(path)),
+                Revision::of_file(path, saved.drains.clone())?,
+            ),
+            Source::Etcd(etcd) => (None, newest_or_saved(etcd, &saved)?),
+        };
+        if stamp.is_some() && revision.drains != saved.drains {
+            // Should this fail, the next start settles them again.
+            let _ = state.write(&revision.drains, None);
+        }
+        let address = Contact::admin_of(&revision.written, name, role)?;
+        let process = Self::with(name, role, Some((source, state)), revision, address)?;
+        Ok(Self { stamp, ..process })
+    }
+
+    /// For the only node of a cluster that has no file. Its admin API is at `admin`, if given.
+    pub fn alone(config: Config, admin: Option<SocketAddr>) -> Result<Self> {
+        let name = config.nodes[0].name.clone();
+        let address = admin.map_or(
+            AdminAddress::Default([admin::DEFAULT_ADDRESS; 2]),
+            AdminAddress::Given,
+        );
+        let revision = Revision::of_config(Arc::new(config), Drains::default())?;
+        Self::with(&name, Role::Node, None, revision, address)
+    }
+
+    fn with(
+        name: &str,
+        role: Role,
+        source: Option<(Source, StateFile)>,
+        revision: Revision,
+        address: AdminAddress,
+    ) -> Result<Self> {
+        let is_exposed = matches!(address, AdminAddress::Given(at) if !at.ip().is_loopback());
+        let in_force = InForce::new(revision, is_exposed)?;
+        let runtime = Builder::new_current_thread()
+            .max_blocking_threads(ADMIN_THREADS)
+            .thread_name("admin")
+            .enable_all()
+            .build()?;
+        let signals = {
+            let _context = runtime.enter();
+            [
+                signal(SignalKind::hangup())?,
+                signal(SignalKind::terminate())?,
+                signal(SignalKind::interrupt())?,
+            ]
+        };
+        Ok(Self {
+            identity: Identity {
+                name: name.to_owned(),
+                role,
+                source,
+                is_exposed,
+            },
+            in_force,
+            stamp: None,
+            listener: admin::bind(address)?,
+            signals,
+            runtime,
+        })
+    }
+
+    /// The file to start on.
+    pub fn config(&self) -> Arc<Config> {
+        self.in_force.routes.config().clone()
+    }
+
+    /// Follows the file and serves the admin API until SIGTERM or SIGINT.
+    pub fn run(self, member: Arc<dyn Member>) -> Result<()> {
+        let [mut hangup, mut terminate, mut interrupt] = self.signals;
+        let running = Arc::new(Running::new(self.identity, self.in_force, member));
+        let (reload, hangups) = mpsc::sync_channel(1);
+        start_following(&running, self.stamp, hangups).context("cannot start a thread")?;
+        let result = self.runtime.block_on(async {
+            if let Some(listener) = self.listener {
+                tracing::info!(url = %format!("http://{}/", listener.local_addr()?), "admin API and status page");
+                listener.set_nonblocking(true)?;
+                let listener = tokio::net::TcpListener::from_std(listener)?;
+                tokio::spawn(admin::serve(listener, running.clone()));
+            }
+            let (name, revision) = (&running.identity.name, running.in_force().revision.id);
+            tracing::info!(%name, %revision, "ready");
+            tell_systemd("READY=1");
+            loop {
+                tokio::select! {
+                    // If the queue is full, a reload is due anyway.
+                    _ = hangup.recv() => drop(reload.try_send(())),
+                    _ = terminate.recv() => break,
+                    _ = interrupt.recv() => break,
+                }
+            }
+            tracing::info!("stopping");
+            tell_systemd("STOPPING=1");
+            Ok(())
+        });
+        self.runtime.shutdown_background();
+        result
+    }
+}
+
+fn newest_or_saved(etcd: &Etcd, saved: &Saved) -> Result<Revision> {
+    etcd.read()
+        .and_then(|snapshot| snapshot.revision())
+        .or_else(|error| {
+            let Some((id, text)) = &saved.copy else {
+                return Err(error);
+            };
+            tracing::warn!(cause = %format!("{error:#}"), revision = %id, "starting on the last good copy");
+            Ok(Revision {
+                id: id.clone(),
+                written: Arc::new(Config::from_bytes(text.as_bytes())?),
+                drains: saved.drains.clone(),
+            })
+        })
+}
+
+fn start_following(
+    running: &Arc<Running>,
+    stamp: Option<Stamp>,
+    hangups: Receiver<()>,
+) -> Result<()> {
+    let spawn = |name: &str, work: Box<dyn FnOnce(&Running) + Send>| {
+        let running = running.clone();
+        let thread = thread::Builder::new().name(name.to_owned());
+        thread.spawn(move || work(&running)).map(drop)
+    };
+    let sample = |running: &Running| {
+        loop {
+            thread::sleep(SAMPLE_INTERVAL);
+            let totals = running.member.report().totals;
+            running.history.lock().note(totals);
+        }
+    };
+    spawn("history", Box::new(sample))?;
+    let source = running.identity.source.as_ref();
+    match (source.map(|(source, _)| source.clone()), stamp) {
+        (Some(Source::File(path)), Some(stamp)) => {
+            let follow = move |running: &_| follow::file(running, &path, stamp, &hangups);
+            spawn("reload", Box::new(follow))?;
+        }
+        (Some(Source::Etcd(etcd)), _) => {
+            let same = etcd.clone();
+            spawn(
+                "etcd",
+                Box::new(move |running| follow::etcd(running, &same)),
+            )?;
+            let follow = move |running: &_| follow::etcd_hangups(running, &etcd, &hangups);
+            spawn("reload", Box::new(follow))?;
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// See `sd_notify(3)`.
+fn tell_systemd(state: &str) {
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else {
+        return;
+    };
+    let send = || {
+        let address = match socket.as_bytes() {
+            [b'@', name @ ..] => net::SocketAddr::from_abstract_name(name)?,
+            _ => net::SocketAddr::from_pathname(&socket)?,
+        };
+        UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address)
+    };
+    if let Err(error) = send() {
+        tracing::warn!(%error, "cannot notify systemd");
+    }
+}

@@ -1,0 +1,230 @@
+//! A running member and the revision in force: every change goes through here, one at a time.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail};
+use cluster::{Config, Routes};
+use parking_lot::Mutex;
+
+use crate::admin::Token;
+use crate::saved::StateFile;
+use crate::source::Revision;
+use crate::status::History;
+use crate::{Contact, Member, Metrics, Role, Source, Status};
+
+const HOT_NAMES: usize = 10;
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// What is settled before a member starts.
+pub(crate) struct Identity {
+    pub(crate) name: String,
+    pub(crate) role: Role,
+    /// Absent for `hashroute serve`, which has no file.
+    pub(crate) source: Option<(Source, StateFile)>,
+    /// Whether the admin API listens beyond loopback.
+    pub(crate) is_exposed: bool,
+}
+
+/// A revision, and what follows from it.
+#[derive(Clone)]
+pub(crate) struct InForce {
+    pub(crate) revision: Revision,
+    pub(crate) routes: Routes,
+    pub(crate) token: Option<Token>,
+}
+
+/// How following the source has gone.
+#[derive(Clone, Default)]
+pub(crate) struct Record {
+    applied: u64,
+    refusals: u64,
+    refused: Option<String>,
+    pub(crate) etcd_error: Option<String>,
+}
+
+pub(crate) struct Running {
+    pub(crate) identity: Identity,
+    pub(crate) member: Arc<dyn Member>,
+    pub(crate) record: Mutex<Record>,
+    pub(crate) history: Mutex<History>,
+    started: Instant,
+    in_force: Mutex<InForce>,
+    /// Held through a change, which may take seconds, while `in_force` stays free to read.
+    changing: Mutex<()>,
+}
+
+impl InForce {
+    pub(crate) fn new(revision: Revision, is_exposed: bool) -> Result<Self> {
+        let token = Token::find(revision.written.admin.token_file.as_deref())?;
+        if is_exposed && token.is_none() {
+            bail!(
+                "an admin address beyond loopback needs a token; set HASHROUTE_ADMIN_TOKEN, or token_file under [admin]"
+            );
+        }
+        Ok(Self {
+            routes: Routes::new(revision.config()),
+            revision,
+            token,
+        })
+    }
+}
+
+impl Running {
+    pub(crate) fn new(identity: Identity, in_force: InForce, member: Arc<dyn Member>) -> Self {
+        Self {
+            identity,
+            record: Mutex::default(),
+            history: Mutex::new(History::new(member.report().totals)),
+            member,
+            started: Instant::now(),
+            in_force: Mutex::new(in_force),
+            changing: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn in_force(&self) -> InForce {
+        self.in_force.lock().clone()
+    }
+
+    /// Puts in force what `next` makes of the present revision, or else records why not.
+    pub(crate) fn reload(&self, next: impl FnOnce(&Revision) -> Result<Revision>) -> Result<()> {
+        let _one_at_a_time = self.changing.lock();
+        let before = self.in_force().revision;
+        let result = next(&before).and_then(|next| self.switch(next));
+        let cause = result.as_ref().err().map(|error| format!("{error:#}"));
+        if let Some(cause) = &cause {
+            tracing::error!(%cause, revision = %before.id, "refused the cluster file; the old one stays in force");
+            self.record.lock().refusals += 1;
+        } else if let Err(error) = self.save(Some(&before)) {
+            tracing::warn!(cause = %format!("{error:#}"), "a restart will not find this state");
+        }
+        self.record.lock().refused = cause;
+        result
+    }
+
+    /// Takes a node out of the tables, or puts it back.
+    pub(crate) fn drain(&self, node: &str, drained: bool) -> Result<()> {
+        match &self.identity.source {
+            None => bail!("`hashroute serve` is a single node, with no other to take its names"),
+            Some((Source::Etcd(etcd), _)) => etcd.drain(node, drained).map(drop),
+            Some((Source::File(_), _)) => {
+                let _one_at_a_time = self.changing.lock();
+                let mut next = self.in_force().revision;
+                next.drains.set(&next.written, node, drained)?;
+                self.switch(next)?;
+                self.save(None)
+                    .context("the change is in force, but a restart will undo it")
+            }
+        }
+    }
+
+    /// Writes down what a restart needs, unless that is as it was `before`.
+    pub(crate) fn save(&self, before: Option<&Revision>) -> Result<()> {
+        let now = self.in_force().revision;
+        match &self.identity.source {
+            Some((Source::Etcd(_), file)) if before.is_none_or(|old| old.id != now.id) => {
+                file.write(&now.drains, Some((now.id, now.written.to_toml()?)))
+            }
+            Some((Source::File(_), file)) if before.is_none_or(|old| old.drains != now.drains) => {
+                file.write(&now.drains, None)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn switch(&self, revision: Revision) -> Result<()> {
+        let Identity { name, role, .. } = &self.identity;
+        let before = self.in_force();
+        let next = InForce::new(revision, self.identity.is_exposed)?;
+        let (old, new) = (before.routes.config(), next.routes.config());
+        let admin = |config: &Config| Contact::admin_of(config, name, *role);
+        let address = admin(new)?;
+        if new != old {
+            self.member.apply(new.clone())?;
+            self.record.lock().applied += 1;
+            let drained = drained(new).join(",");
+            tracing::info!(revision = %next.revision.id, %drained, "applied the cluster file");
+            if address != admin(old)? {
+                tracing::warn!("the admin address changes only at a restart");
+            }
+        }
+        *self.in_force.lock() = next;
+        Ok(())
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        let (report, in_force) = (self.member.report(), self.in_force());
+        let (config, record) = (in_force.routes.config(), self.record.lock().clone());
+        let (recent, recent_seconds) = self.history.lock().recent(report.totals);
+        Status {
+            name: self.identity.name.clone(),
+            role: self.identity.role,
+            version: VERSION.to_owned(),
+            uptime_seconds: self.started.elapsed().as_secs(),
+            revision: in_force.revision.id.clone(),
+            refused: record.refused,
+            etcd_error: record.etcd_error,
+            drained: drained(config),
+            predicted_hit_ratio: config.predicted.get("hit_ratio").copied(),
+            recent,
+            recent_seconds,
+            hot_names: self.member.demand(HOT_NAMES),
+            report,
+        }
+    }
+
+    /// The tables, with the nodes up that this member finds up.
+    pub(crate) fn live_routes(&self) -> Routes {
+        let (routes, down) = (self.in_force().routes, self.member.report().down);
+        routes.with_up(|node| !down.contains(&routes.config().node(node).name))
+    }
+
+    pub(crate) fn metrics(&self) -> Metrics {
+        let (routes, record) = (self.live_routes(), self.record.lock().clone());
+        let (config, revision) = (routes.config(), self.in_force().revision.id);
+        let Identity { name, role, .. } = &self.identity;
+        let mut metrics = Metrics::default();
+        metrics.gauges(
+            "member_info",
+            "This member, and the revision of the cluster file that it runs.",
+            ["name", "role", "version", "revision"],
+            [([name.as_str(), role.label(), VERSION, &revision], 1.0)],
+        );
+        let uptime = self.started.elapsed().as_secs_f64();
+        metrics.gauge("uptime_seconds", "The time since it started.", uptime);
+        metrics.counters(
+            "config_changes",
+            "Changes of the cluster file, drains included.",
+            ["result"],
+            [
+                (["applied"], record.applied),
+                (["refused"], record.refusals),
+            ],
+        );
+        let help = "1 while the newest cluster file is refused.";
+        metrics.gauge("config_refused", help, record.refused.is_some().into());
+        if let Some((Source::Etcd(_), _)) = self.identity.source {
+            let help = "1 while etcd answers.";
+            metrics.gauge("etcd_up", help, record.etcd_error.is_none().into());
+        }
+        let of_nodes = |is: &dyn Fn(u16) -> bool| -> Vec<_> {
+            let sample = |id| ([config.node(id).name.as_str()], f64::from(is(id)));
+            routes.ids().map(sample).collect()
+        };
+        let up = of_nodes(&|id| routes.is_up(id));
+        metrics.gauges("node_up", "1 if the node answers probes.", ["node"], up);
+        let drained = of_nodes(&|id| config.node(id).drained);
+        metrics.gauges("node_drained", "1 if it is drained.", ["node"], drained);
+        if let Some(&ratio) = config.predicted.get("hit_ratio") {
+            metrics.gauge("predicted_hit_ratio", "What the plan predicts.", ratio);
+        }
+        self.member.measure(&mut metrics);
+        metrics
+    }
+}
+
+fn drained(config: &Config) -> Vec<String> {
+    let nodes = config.nodes.iter().filter(|node| node.drained);
+    nodes.map(|node| node.name.clone()).collect()
+}
