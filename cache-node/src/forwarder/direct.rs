@@ -1,0 +1,206 @@
+//! Sockets that answer clients from a router's address.
+//!
+//! Nodes that share an address would collide in the kernel's fragment identifiers, so large
+//! replies are cut up here, with identifiers that only this node uses.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use cluster::{Config, NodeId, ReplyMode};
+use router_common::ip::IPV6_MTU;
+use rustc_hash::FxHashMap;
+use socket2::{Domain, Protocol, Socket, Type};
+
+use super::sockets;
+
+/// The MTU that every IPv4 host must take.
+const IPV4_MTU: usize = 576;
+const MAX_KNOWN_PATHS: usize = 4096;
+const PATH_LIFETIME: Duration = Duration::from_secs(10);
+
+/// Counts this process's fragmented replies. A restart must not repeat the last values.
+static SERIAL: std::sync::LazyLock<AtomicU64> =
+    std::sync::LazyLock::new(|| fastrand::u64(..1 << 40).into());
+
+/// How to send as one router.
+pub(super) struct Voice {
+    udp: Socket,
+    raw: Socket,
+}
+
+impl Voice {
+    fn new(router: SocketAddr) -> io::Result<Self> {
+        let domain = Domain::for_address(router);
+        let udp = sockets::roomy(domain)?;
+        udp.set_reuse_address(true)?;
+        if router.is_ipv4() {
+            udp.set_ip_transparent_v4(true)?;
+            // Without "don't fragment": the complaint of a narrower link would go to the router.
+            set_option(
+                &udp,
+                libc::IPPROTO_IP,
+                libc::IP_MTU_DISCOVER,
+                libc::IP_PMTUDISC_DONT,
+            )?;
+        } else {
+            udp.set_freebind_v6(true)?;
+        }
+        udp.bind(&router.into())?;
+        let raw = Socket::new(domain, Type::RAW, Some(Protocol::from(libc::IPPROTO_RAW)))?;
+        sockets::enlarge(&raw)?;
+        Ok(Self { udp, raw })
+    }
+
+    pub(super) fn udp(&self) -> RawFd {
+        self.udp.as_raw_fd()
+    }
+
+    pub(super) fn raw(&self) -> RawFd {
+        self.raw.as_raw_fd()
+    }
+}
+
+fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
+    // SAFETY: the pointer and length are those of `value`.
+    let status = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            level,
+            name,
+            (&raw const value).cast(),
+            size_of::<i32>() as _,
+        )
+    };
+    Ok(nix::errno::Errno::result(status).map(drop)?)
+}
+
+/// The routers that this node can answer as. Replies for the others go through the router.
+pub(crate) struct DirectReplies {
+    voices: FxHashMap<SocketAddr, Arc<Voice>>,
+}
+
+impl DirectReplies {
+    pub(crate) fn new(config: &Config, earlier: Option<&Self>) -> Self {
+        let voice = |router: SocketAddr| {
+            if let Some(voice) = earlier.and_then(|earlier| earlier.voices.get(&router)) {
+                return Some((router, voice.clone()));
+            }
+            // On the router's own machine, a socket with its address would take its packets.
+            if UdpSocket::bind((router.ip(), 0)).is_ok() {
+                return None;
+            }
+            let voice = Voice::new(router).inspect_err(|error| {
+                tracing::warn!(%router, %error, "direct replies need CAP_NET_RAW, so replies go through the router");
+            });
+            Some((router, Arc::new(voice.ok()?)))
+        };
+        let routers = config
+            .routers
+            .iter()
+            .filter(|_| config.reply == ReplyMode::Direct);
+        Self {
+            voices: routers.filter_map(|router| voice(router.listen)).collect(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn voice(&self, router: SocketAddr) -> Option<&Voice> {
+        self.voices.get(&router).map(Arc::as_ref)
+    }
+}
+
+/// The next IP fragment identifier of node `me` of `nodes`: they take turns through the range.
+/// It is never 0, for which the kernel would choose its own.
+pub(super) fn fragment_id(me: NodeId, nodes: usize, ipv4: bool) -> u32 {
+    let range = if ipv4 {
+        u16::MAX.into()
+    } else {
+        u64::from(u32::MAX)
+    };
+    let turn = SERIAL.fetch_add(1, Relaxed) % (range / nodes as u64);
+    (turn * nodes as u64 + u64::from(me) + 1) as u32
+}
+
+/// The first of 64 link fragment sequence numbers that no other node uses.
+pub(super) fn link_sequence(me: NodeId) -> u64 {
+    (u64::from(me) + 1) << 52 | (SERIAL.fetch_add(1, Relaxed) * 64) & ((1 << 52) - 1)
+}
+
+/// The MTUs of the routes to recent destinations.
+#[derive(Default)]
+pub(super) struct PathMtus {
+    known: FxHashMap<IpAddr, (usize, Instant)>,
+}
+
+impl PathMtus {
+    #[inline]
+    pub(super) fn to(&mut self, destination: SocketAddr, now: Instant) -> usize {
+        match self.known.get(&destination.ip()) {
+            Some(&(mtu, until)) if now < until => mtu,
+            _ => self.learn(destination, now),
+        }
+    }
+
+    #[cold]
+    fn learn(&mut self, destination: SocketAddr, now: Instant) -> usize {
+        if self.known.len() == MAX_KNOWN_PATHS {
+            self.known.clear();
+        }
+        let mtu = route_mtu(destination).unwrap_or(if destination.is_ipv4() {
+            IPV4_MTU
+        } else {
+            IPV6_MTU
+        });
+        self.known
+            .insert(destination.ip(), (mtu, now + PATH_LIFETIME));
+        mtu
+    }
+}
+
+/// Connecting a UDP socket looks the route up and sends nothing.
+fn route_mtu(destination: SocketAddr) -> Option<usize> {
+    let socket = Socket::new(Domain::for_address(destination), Type::DGRAM, None).ok()?;
+    socket.connect(&destination.into()).ok()?;
+    let (level, name) = if destination.is_ipv4() {
+        (libc::IPPROTO_IP, libc::IP_MTU)
+    } else {
+        (libc::IPPROTO_IPV6, libc::IPV6_MTU)
+    };
+    let (mut mtu, mut len) = (0_i32, size_of::<i32>() as libc::socklen_t);
+    // SAFETY: the pointers are to live integers, and `len` is the size of `mtu`.
+    let status = unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            level,
+            name,
+            (&raw mut mtu).cast(),
+            &raw mut len,
+        )
+    };
+    (status == 0).then_some(mtu as usize)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::{fragment_id, link_sequence};
+
+    #[test]
+    fn no_two_nodes_use_one_identifier() {
+        let (mut ip_owners, mut link_owners) = (HashMap::new(), HashMap::new());
+        for me in (0..7).cycle().take(100_000) {
+            let id = fragment_id(me, 7, true);
+            assert!((1..=0xFFFF).contains(&id));
+            assert_eq!(*ip_owners.entry(id).or_insert(me), me);
+            assert_eq!(
+                *link_owners.entry(link_sequence(me) >> 52).or_insert(me),
+                me
+            );
+        }
+    }
+}

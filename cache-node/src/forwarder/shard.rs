@@ -1,0 +1,223 @@
+//! One shard's state and its loop.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use ndn::{Interest, Reassembler};
+use router_common::header::shard_key;
+use router_user::{Lane, Lanes};
+use rustc_hash::FxHashMap;
+
+use super::Port;
+use super::asker::Asker;
+use super::direct::PathMtus;
+use super::mailbox::{Letter, Stage};
+use super::pending::Pending;
+use super::sockets::Sockets;
+use crate::io::{Arrival, Inbox, Io, Outbox};
+use crate::monitor::Presence;
+use crate::{Cooperation, Core, Counter, Snapshot, SnapshotCache};
+
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+/// How soon to try again when the device would not take all of a lane's frames.
+const RETRY_LANE: Duration = Duration::from_micros(200);
+
+/// What stays the same through one batch of work.
+pub(super) struct Moment<'a> {
+    pub(super) snapshot: &'a Snapshot,
+    pub(super) now: Instant,
+    /// On the wall clock, which freshness is stored by.
+    pub(super) now_ms: u64,
+}
+
+impl<'a> Moment<'a> {
+    fn new(snapshot: &'a Snapshot) -> Self {
+        Self {
+            snapshot,
+            now: Instant::now(),
+            now_ms: cache_store::now_ms(),
+        }
+    }
+}
+
+pub(super) struct Shard {
+    pub(super) index: usize,
+    pub(super) core: Arc<Core>,
+    pub(super) presence: Arc<Presence>,
+    pub(super) ports: Arc<[Port]>,
+    pub(super) sockets: Sockets,
+    pub(super) cooperation: Cooperation,
+    pub(super) pending: Pending,
+    pub(super) outbox: Outbox,
+    pub(super) lane: Option<Lane>,
+    pub(super) path_mtus: PathMtus,
+    /// Apart, so that clients' fragments cannot push out those of origins.
+    pub(super) client_pieces: Reassembler,
+    pub(super) origin_pieces: Reassembler,
+    /// Origins that were slow to answer, and until when they are tried last.
+    pub(super) suspects: FxHashMap<SocketAddr, Instant>,
+    /// Room for the store key in hand, and for a reply that must be cut up.
+    pub(super) key: Vec<u8>,
+    pub(super) scratch: Vec<u8>,
+}
+
+impl Shard {
+    pub(super) fn new(
+        index: usize,
+        core: Arc<Core>,
+        presence: Arc<Presence>,
+        ports: Arc<[Port]>,
+        sockets: Sockets,
+    ) -> Self {
+        Self {
+            index,
+            cooperation: Cooperation::new(core.clone()),
+            core,
+            presence,
+            ports,
+            sockets,
+            pending: Pending::default(),
+            outbox: Outbox::default(),
+            lane: None,
+            path_mtus: PathMtus::default(),
+            client_pieces: Reassembler::default(),
+            origin_pieces: Reassembler::default(),
+            suspects: FxHashMap::default(),
+            key: Vec::new(),
+            scratch: Vec::new(),
+        }
+    }
+
+    pub(super) fn run(mut self, lanes: Option<&Lanes>, started: impl FnOnce()) {
+        let lane = lanes.map(|lanes| lanes.open(self.index, self.ports.len()));
+        self.lane = lane.and_then(|lane| lane.inspect_err(super::warn_of_no_lane).ok()?);
+        let bells = self.lane.iter().flat_map(Lane::descriptors);
+        let bells: Vec<_> = bells.chain([self.port().mailbox.bell()]).collect();
+        let mut io = Io::new(&self.sockets.all(), &bells);
+        self.port()
+            .io_uring
+            .store(matches!(io, Io::Uring(_)), Relaxed);
+        started();
+        let mut snapshots = SnapshotCache::new(self.core.clone());
+        let (mut letters, mut inbox) = (Vec::new(), Inbox::default());
+        let mut longest_sleep = LONGEST_SLEEP;
+        while !self.presence.stopped.load(Relaxed) {
+            let until_due = self
+                .pending
+                .next_due()
+                .map(|(due, _)| due.saturating_duration_since(Instant::now()));
+            inbox.clear();
+            io.receive(
+                until_due.unwrap_or(longest_sleep).min(longest_sleep),
+                &mut inbox,
+            );
+            let has_more = self.receive_from_lane(&mut inbox);
+            // Taken after the wait, and held until the outbox, which uses its sockets, is sent.
+            let moment = Moment::new(snapshots.get());
+            self.receive_all(&moment, &inbox);
+            self.port().mailbox.collect(&mut letters);
+            for letter in letters.drain(..) {
+                self.open(&moment, letter);
+            }
+            self.attend_to_due(&moment);
+            // Before anything is sent, so that a node told to stop knows of every fetch under way.
+            self.port()
+                .counters
+                .waiting
+                .store(self.pending.waiting() as u64, Relaxed);
+            let is_behind = self.lane.as_mut().is_some_and(Lane::flush);
+            longest_sleep = match (has_more, is_behind) {
+                (true, _) => Duration::ZERO,
+                (_, true) => RETRY_LANE,
+                _ => LONGEST_SLEEP,
+            };
+            let lost = self.outbox.flush();
+            self.port().counters.add(Counter::SendFailed, lost);
+        }
+    }
+
+    /// Adds one batch, and says whether more may be waiting.
+    fn receive_from_lane(&mut self, inbox: &mut Inbox) -> bool {
+        let counters = &self.ports[self.index].counters;
+        let take = |datagram: Option<(SocketAddr, &[u8])>| match datagram {
+            Some((from, bytes)) => {
+                counters.count(Counter::AfXdpReceived);
+                inbox.push(
+                    Arrival {
+                        socket: Sockets::LISTENER,
+                        from,
+                        local: None,
+                    },
+                    bytes,
+                    None,
+                );
+            }
+            None => counters.count(Counter::Malformed),
+        };
+        self.lane.as_mut().is_some_and(|lane| lane.receive(take))
+    }
+
+    #[inline]
+    pub(super) fn port(&self) -> &Port {
+        &self.ports[self.index]
+    }
+
+    #[inline]
+    pub(super) fn count(&self, counter: Counter) {
+        self.port().counters.count(counter);
+    }
+
+    /// Takes a request on from `stage`, in the shard that owns its name.
+    pub(super) fn resume_at_owner(
+        &mut self,
+        moment: &Moment<'_>,
+        interest: &Interest<'_>,
+        asker: Asker,
+        stage: Stage,
+    ) {
+        let owner = usize::from(shard_key(asker.hash)) % self.ports.len();
+        if owner == self.index {
+            self.resume(moment, interest, asker, stage);
+        } else if !self.ports[owner].mailbox.post(Letter::Request {
+            interest: interest.wire.to_vec(),
+            asker,
+            stage,
+        }) {
+            self.count(Counter::QueueFull);
+        }
+    }
+
+    fn open(&mut self, moment: &Moment<'_>, letter: Letter) {
+        match letter {
+            Letter::Request {
+                interest,
+                asker,
+                stage,
+            } => {
+                if let Ok(interest) = Interest::parse(&interest) {
+                    self.resume(moment, &interest, asker, stage);
+                }
+            }
+            Letter::Datagram(arrival, bytes) => self.receive(moment, arrival, &bytes),
+            Letter::Shipment {
+                to,
+                hash,
+                note,
+                entry,
+            } => self.ship_entry(moment, to, hash, note, &entry),
+        }
+    }
+
+    fn resume(&mut self, moment: &Moment<'_>, interest: &Interest<'_>, asker: Asker, stage: Stage) {
+        self.set_key(interest.name);
+        match stage {
+            Stage::Read { by_prefix, entry } => {
+                self.judge(moment, interest, &asker, by_prefix, entry);
+            }
+            Stage::Missed => self.fetch_missed(moment, interest, asker),
+            Stage::Routed(next) => self.forward(moment, interest, asker, next),
+        }
+    }
+}
