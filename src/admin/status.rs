@@ -1,0 +1,70 @@
+//! `hashroute status`
+
+use std::fmt::Write;
+
+use anyhow::Result;
+use control::{Overview, percent};
+use planner::cli::output::{Row, table};
+
+use super::{ClusterArgs, name_failures, print};
+
+/// Show each member's health, load and revision
+///
+/// Exits with 1, after printing what it learnt, if some member could not be reached.
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  hashroute status --config cluster.toml
+  hashroute status --admin 127.0.0.1:9363 --json")]
+pub(crate) struct Args {
+    #[command(flatten)]
+    cluster: ClusterArgs,
+    /// Print JSON with every figure
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let overview = args.cluster.fleet()?.overview();
+    if args.json {
+        print(&(serde_json::to_string_pretty(&overview)? + "\n"))?;
+    } else {
+        print(&describe(&overview)?)?;
+    }
+    name_failures(&overview.failed)
+}
+
+fn describe(overview: &Overview) -> Result<String> {
+    let row = |member: &control::Row| {
+        Row::default()
+            .with("name", member.contact.name.as_str())
+            .with("role", member.contact.role.label())
+            .with("address", member.contact.listen.to_string())
+            .with("health", member.state.label())
+            .with("share", percent(member.share))
+            .with("requests/s", member.rate_text())
+            .with("hit_ratio", percent(member.hit_ratio))
+            .with("detail", member.detail())
+            .with("revision", member.revision())
+    };
+    let mut text = table(&overview.members.iter().map(row).collect::<Vec<_>>());
+    write!(text, "\nhit ratio {}", percent(overview.hit_ratio))?;
+    if overview.predicted_hit_ratio.is_some() {
+        write!(
+            text,
+            " (predicted {})",
+            percent(overview.predicted_hit_ratio)
+        )?;
+    }
+    if overview.kernel_share.is_some() {
+        write!(
+            text,
+            ", packets in the kernel {}",
+            percent(overview.kernel_share)
+        )?;
+    }
+    text.push('\n');
+    for warning in &overview.warnings {
+        writeln!(text, "warning: {}", warning.replace(char::is_control, " "))?;
+    }
+    Ok(text)
+}

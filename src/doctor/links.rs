@@ -1,0 +1,192 @@
+//! A router's interfaces, and the filters on this machine's.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+
+use cluster::{Config, ReplyMode, Router, Routes, XdpMode};
+use router_user::{Interface, Network, Program, Surroundings};
+
+use super::{Findings, is_local, machine, members, offloads, sysctl};
+
+/// A 4 KiB page, less XDP's headroom, the kernel's own tail and the Ethernet headers.
+const MAX_NATIVE_MTU: u32 = 3498;
+const STRICT: u64 = 1;
+
+pub(super) fn router(network: &Network, routes: &Routes, router: &Router, findings: &mut Findings) {
+    let (config, name) = (routes.config(), &router.name);
+    let interface = match network.interface(&router.interface) {
+        Ok(interface) => interface,
+        Err(error) => {
+            return findings.fail(
+                "interface",
+                error,
+                format!("correct the interface key of {name}"),
+            );
+        }
+    };
+    if router.xdp == XdpMode::Off {
+        return findings.ok("xdp", format!("{name} is set to use the slow path"));
+    }
+    if !interface.is_ethernet {
+        let fact = format!(
+            "{} is not Ethernet, so {name} steers on the slow path",
+            interface.name
+        );
+        return findings.warn(
+            "interface",
+            fact,
+            "name an Ethernet interface, or set xdp = \"off\"",
+        );
+    }
+    if machine::may_route(name, findings) {
+        let around = Surroundings {
+            interface: interface.clone(),
+            ways: vec![None; config.nodes.len()],
+        };
+        match Program::detached(routes, router, &around) {
+            Ok(_) => findings.ok("xdp", "the kernel accepts the program"),
+            Err(error) => {
+                let cure = "use Linux 6.6 or later, and allow bpf(2) in any seccomp profile";
+                findings.warn(
+                    "xdp",
+                    format!(
+                        "the kernel refuses the program: {:.300}",
+                        format!("{error:#}")
+                    ),
+                    cure,
+                );
+            }
+        }
+    }
+    if let Some(id) = interface
+        .xdp_program
+        .filter(|_| !members::runs_xdp(config, name))
+    {
+        findings.warn(
+            "xdp",
+            format!(
+                "{} has an XDP program (id {id}); {name} replaces only its own",
+                interface.name
+            ),
+            "if it is not hashroute's, detach it or use another interface",
+        );
+    }
+    machine::pins(router, findings);
+    let toward =
+        |node: &cluster::Node| network.interface_toward(router.listen.ip(), node.listen.ip());
+    let exits = config
+        .nodes
+        .iter()
+        .filter_map(toward)
+        .chain([interface.clone()]);
+    let links: BTreeMap<_, _> = exits.map(|link| (link.index, link)).collect();
+    for link in links.values() {
+        driver(link, router.xdp, findings);
+        mtu(link, interface.mtu, findings);
+    }
+    offloads::check(
+        &interface.name,
+        config.reply == ReplyMode::ViaRouter,
+        findings,
+    );
+}
+
+fn driver(link: &Interface, mode: XdpMode, findings: &mut Findings) {
+    let name = &link.name;
+    let (fact, cure) = match (link.native_obstacle(), link.has_native_xdp) {
+        _ if mode == XdpMode::Generic => {
+            return findings.ok("driver", format!("{name} is set to generic XDP"));
+        }
+        (Some(cure), _) => (format!("native XDP cannot send on {name}"), cure),
+        (None, Some(true)) => return findings.ok("driver", format!("{name} runs XDP natively")),
+        (None, Some(false)) => (
+            format!("the driver of {name} has no native XDP, and generic mode is slower"),
+            "use a physical interface whose driver has it, or set xdp = \"generic\"".to_owned(),
+        ),
+        (None, None) => (
+            format!("this kernel does not say whether {name} has native XDP"),
+            "start the router, and read the mode in `hashroute status`".to_owned(),
+        ),
+    };
+    if mode == XdpMode::Native && link.has_native_xdp.is_some() {
+        findings.fail("driver", fact, cure);
+    } else {
+        findings.warn("driver", fact, cure);
+    }
+}
+
+fn mtu(link: &Interface, of_clients: u32, findings: &mut Findings) {
+    let Interface { name, mtu, .. } = link;
+    if *mtu > MAX_NATIVE_MTU {
+        let fact = format!("at MTU {mtu}, the driver of {name} may refuse native XDP");
+        findings.warn(
+            "mtu",
+            fact,
+            format!("ip link set {name} mtu {MAX_NATIVE_MTU}"),
+        );
+    } else if *mtu < of_clients.min(MAX_NATIVE_MTU) {
+        let fact = format!(
+            "{name} has MTU {mtu} and clients have {of_clients}, so long Interests take the slow path"
+        );
+        findings.warn(
+            "mtu",
+            fact,
+            format!("ip link set {name} mtu {}", of_clients.min(MAX_NATIVE_MTU)),
+        );
+    } else {
+        findings.ok("mtu", format!("{name} has {mtu}"));
+    }
+}
+
+/// A direct reply comes from a node with a router's address, which a gateway may take for forged.
+pub(super) fn reverse_path(network: &Network, config: &Config, findings: &mut Findings) {
+    let toward = |ip: IpAddr| {
+        Some(
+            network
+                .interface_toward(Ipv4Addr::UNSPECIFIED.into(), ip)?
+                .name,
+        )
+    };
+    let setting = |link: &str, key| sysctl(&format!("net/ipv4/conf/{link}/{key}"));
+    let in_force = |link: &str, key| setting(link, key).max(setting("all", key));
+    let direct = config
+        .nodes
+        .iter()
+        .filter(|node| config.reply == ReplyMode::Direct && node.listen.is_ipv4());
+    let mut links: Vec<_> = direct.filter_map(|node| toward(node.listen.ip())).collect();
+    links.sort_unstable();
+    links.dedup();
+    let before = findings.0.len();
+    for link in links
+        .iter()
+        .filter(|link| setting(link, "forwarding") == Some(1))
+    {
+        let routers = || config.routers.iter().map(|router| router.listen.ip());
+        let is_strict = in_force(link, "rp_filter") == Some(STRICT);
+        let mut cures = Vec::new();
+        if is_strict && routers().any(|ip| toward(ip).as_ref() != Some(link)) {
+            cures.push(format!("net/ipv4/conf/{link}/rp_filter=2"));
+        }
+        if in_force(link, "accept_local") == Some(0) && routers().any(is_local) {
+            cures.push(format!("net/ipv4/conf/{link}/accept_local=1"));
+        }
+        if !cures.is_empty() {
+            findings.warn(
+                "rp_filter",
+                format!(
+                    "direct replies that this machine forwards from {link} are dropped as forged"
+                ),
+                format!(
+                    "sysctl -w {}, or set reply = \"via-router\"",
+                    cures.join(" ")
+                ),
+            );
+        }
+    }
+    if findings.0.len() == before {
+        findings.ok(
+            "rp_filter",
+            "this machine's reverse-path filter drops no reply",
+        );
+    }
+}

@@ -1,0 +1,294 @@
+//! A cache node as the control plane sees it.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use anyhow::Result;
+use cache_http::Counter as HttpCounter;
+use cache_node::{Counter, Node};
+use cache_store::Store;
+use cluster::Config;
+use control::{Demand, Member, Metrics, Purge, Report, Target, Totals};
+
+pub(super) struct NodeMember {
+    name: String,
+    http: Option<cache_http::Server>,
+    node: Node,
+}
+
+impl NodeMember {
+    pub(super) fn start(config: Arc<Config>, name: &str, is_member: bool) -> Result<Self> {
+        let serves_http = config.serves_http();
+        let node = Node::start(config, name)?;
+        if let Some(address) = node.address() {
+            let stats = node.stats();
+            let (shards, io_uring) = (stats.requests_by_shard.len(), stats.io_uring);
+            tracing::info!(%address, shards, io_uring, "listening on UDP");
+        }
+        let http = serves_http.then(|| cache_http::Server::start(node.core().clone(), is_member));
+        let (name, http) = (name.to_owned(), http.transpose()?);
+        Ok(Self { name, http, node })
+    }
+
+    pub(super) fn shutdown(&self) -> Result<()> {
+        // The others must stop sending here before the ports close.
+        self.node.shutdown()?;
+        if let Some((http, store)) = self.http.as_ref().zip(self.node.core().store()) {
+            http.shutdown();
+            store.flush()?;
+        }
+        Ok(())
+    }
+
+    fn http_stats(&self) -> Option<cache_http::Stats> {
+        self.http.as_ref().map(cache_http::Server::stats)
+    }
+
+    fn store_stats(&self) -> Option<cache_store::Stats> {
+        self.node.core().store().map(Store::stats)
+    }
+
+    fn measure_ndn(&self, metrics: &mut Metrics) {
+        let stats = self.node.stats();
+        let counts = stats.counters.iter();
+        measure_events(
+            "NDN",
+            &counts.map(|(what, sum)| (what.label(), *sum)),
+            metrics,
+        );
+        let bytes = [
+            (["store"], stats.get(Counter::HitBytes)),
+            (["origin"], stats.get(Counter::OriginBytes)),
+        ];
+        metrics.counters(
+            "ndn_data_bytes",
+            "Data, by where it came from.",
+            ["source"],
+            bytes,
+        );
+        let shards: Vec<_> = (0..stats.requests_by_shard.len())
+            .map(|shard| shard.to_string())
+            .collect();
+        let by_shard = shards
+            .iter()
+            .map(|shard| [shard.as_str()])
+            .zip(stats.requests_by_shard);
+        metrics.counters(
+            "ndn_shard_requests",
+            "Clients' Interests, by shard.",
+            ["shard"],
+            by_shard,
+        );
+        metrics.gauge(
+            "ndn_pending",
+            "Interests that wait for an answer.",
+            stats.waiting as f64,
+        );
+        metrics.gauge(
+            "ndn_io_uring",
+            "1 if the sockets run on io_uring.",
+            stats.io_uring.into(),
+        );
+    }
+}
+
+/// Splits a server's counters into events and drops, and leaves those of bytes to the caller.
+fn measure_events(
+    protocol: &str,
+    counts: &(impl Iterator<Item = (&'static str, u64)> + Clone),
+    metrics: &mut Metrics,
+) {
+    let is_event = |label: &str| !label.starts_with("dropped_") && !label.ends_with("_bytes");
+    let events = counts.clone().filter(|(label, _)| is_event(label));
+    let drop = |(label, sum): (&'static str, u64)| Some(([label.strip_prefix("dropped_")?], sum));
+    let prefix = protocol.to_lowercase();
+    metrics.counters(
+        &format!("{prefix}_events"),
+        &format!("Events on the {protocol} path."),
+        ["event"],
+        events.map(|(label, sum)| ([label], sum)),
+    );
+    metrics.counters(
+        &format!("{prefix}_dropped"),
+        &format!("What the {protocol} path dropped or refused."),
+        ["reason"],
+        counts.clone().filter_map(drop),
+    );
+}
+
+fn measure_http(stats: &cache_http::Stats, metrics: &mut Metrics) {
+    let counts = stats.counters.iter();
+    measure_events(
+        "HTTP",
+        &counts.map(|(what, sum)| (what.label(), *sum)),
+        metrics,
+    );
+    let bytes = [
+        (["to_clients"], stats.get(HttpCounter::ClientBytes)),
+        (["from_origins"], stats.get(HttpCounter::OriginBytes)),
+    ];
+    metrics.counters("http_body_bytes", "Bodies, by their way.", ["way"], bytes);
+    let help = "Open connections from clients and members.";
+    metrics.gauge("http_connections", help, stats.connections as f64);
+}
+
+fn measure_store(stats: &cache_store::Stats, metrics: &mut Metrics) {
+    for (name, help, value) in [
+        (
+            "store_capacity_bytes",
+            "The capacity in force.",
+            stats.capacity,
+        ),
+        ("store_used_bytes", "The capacity in use.", stats.bytes),
+        ("store_entries", "The entries held.", stats.entries),
+        (
+            "store_degraded",
+            "1 while the disk is full or failing.",
+            stats.degraded.into(),
+        ),
+        (
+            "store_io_uring",
+            "1 if the disk is reached through io_uring.",
+            stats.io_uring.into(),
+        ),
+    ] {
+        metrics.gauge(name, help, value as f64);
+    }
+    let lookups = [
+        (["hit_memory"], stats.hits_hot),
+        (["hit_disk"], stats.hits_cold),
+        (["absent"], stats.misses_absent),
+        (["expired"], stats.misses_expired),
+        (["corrupt"], stats.misses_corrupt),
+        (["busy"], stats.misses_busy),
+    ];
+    metrics.counters(
+        "store_lookups",
+        "Look-ups in the store.",
+        ["result"],
+        lookups,
+    );
+    let puts = [
+        (["stored"], stats.puts),
+        (["queue_full"], stats.refused_queue_full),
+        (["too_large"], stats.refused_too_large),
+        (["not_admitted"], stats.refused_not_admitted),
+        (["degraded"], stats.refused_degraded),
+    ];
+    metrics.counters(
+        "store_puts",
+        "Entries offered to the store.",
+        ["result"],
+        puts,
+    );
+    let removals = [
+        (["evicted"], stats.evictions),
+        (["removed"], stats.removed),
+        (["purged"], stats.purged),
+        (["lost"], stats.lost),
+    ];
+    metrics.counters(
+        "store_removals",
+        "Entries that left the store.",
+        ["reason"],
+        removals,
+    );
+    for (name, help, value) in [
+        (
+            "store_recovered",
+            "Entries found at start-up.",
+            stats.recovered,
+        ),
+        (
+            "store_put_bytes",
+            "The keys and values stored.",
+            stats.put_bytes,
+        ),
+        (
+            "store_written_bytes",
+            "What was written to the disk.",
+            stats.written_bytes,
+        ),
+        (
+            "store_io_errors",
+            "Reads and writes that failed.",
+            stats.io_errors,
+        ),
+    ] {
+        metrics.counter(name, help, value);
+    }
+}
+
+impl Member for NodeMember {
+    fn apply(&self, config: Arc<Config>) -> Result<()> {
+        match &self.http {
+            Some(http) => http.apply(config.clone(), || self.node.apply(config)),
+            None => self.node.apply(config),
+        }
+    }
+
+    fn report(&self) -> Report {
+        let (stats, snapshot) = (self.node.stats(), self.node.core().snapshot());
+        let (routes, http) = (snapshot.routes(), self.http_stats().unwrap_or_default());
+        let down = routes.ids().filter(|&id| !routes.is_up(id));
+        Report {
+            down: down
+                .map(|id| routes.config().node(id).name.clone())
+                .collect(),
+            totals: Totals {
+                requests: stats.get(Counter::Requests)
+                    + stats.get(Counter::MemberRequests)
+                    + http.get(HttpCounter::Requests)
+                    + http.get(HttpCounter::MemberRequests),
+                hits: stats.get(Counter::Hits) + http.get(HttpCounter::Hits),
+                origin_fetches: stats.get(Counter::OriginFetches)
+                    + http.get(HttpCounter::OriginFetches),
+                ..Totals::default()
+            },
+            stored_bytes: self.store_stats().map(|stats| stats.bytes),
+            ..Report::default()
+        }
+    }
+
+    fn measure(&self, metrics: &mut Metrics) {
+        self.measure_ndn(metrics);
+        if let Some(stats) = self.http_stats() {
+            measure_http(&stats, metrics);
+        }
+        if let Some(stats) = self.store_stats() {
+            measure_store(&stats, metrics);
+        }
+    }
+
+    fn purge(&self, purge: &Purge) -> Result<u64> {
+        match &purge.target {
+            Target::Ndn(name) => self.node.purge(name, purge.prefix),
+            Target::Http(url) => self
+                .http
+                .as_ref()
+                .map_or(Ok(0), |http| http.purge(url, purge.prefix)),
+        }
+    }
+
+    fn demand(&self, most: usize) -> Vec<Demand> {
+        // More than is wanted, since a name's requests can be spread over the threads.
+        let of_each = most.saturating_mul(16);
+        let ndn = self.node.demand(of_each).into_iter().map(|seen| Demand {
+            name: seen.name.to_string(),
+            entry: seen.entry,
+            requests: seen.requests,
+            bytes: Some(seen.bytes),
+        });
+        let http = self.http.iter().flat_map(|http| http.demand(of_each));
+        let http = http.map(|(name, requests, bytes)| Demand {
+            name,
+            entry: self.name.clone(),
+            requests,
+            bytes: Some(bytes),
+        });
+        let mut seen: Vec<_> = ndn.chain(http).collect();
+        seen.sort_unstable_by_key(|seen| Reverse(seen.requests));
+        seen.truncate(most);
+        seen
+    }
+}

@@ -1,0 +1,37 @@
+//! `hashroute check`
+
+use anyhow::Result;
+use control::Source;
+
+use crate::output::{count, print};
+
+/// Validate a cluster file
+///
+/// An error gives the line and the cause, and suggests the key or name that was meant.
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  hashroute check cluster.toml
+  hashroute check --config etcd://198.18.0.5:2379/hashroute")]
+pub(crate) struct Args {
+    /// The cluster file
+    #[arg(required_unless_present = "config")]
+    file: Option<Source>,
+    /// The same, as the other commands take it
+    #[arg(long, value_name = "SOURCE", env = "HASHROUTE_CONFIG")]
+    config: Option<Source>,
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let source = args.file.as_ref().or(args.config.as_ref());
+    let source = source.expect("clap requires one of them");
+    let config = source.load()?;
+    let pins = config.nodes.iter().map(|node| node.pins.len()).sum();
+    Ok(print(&format!(
+        "{source} is valid: {}, {}, {}, {}, strategy {}\n",
+        count(config.routers.len(), "router"),
+        count(config.nodes.len(), "node"),
+        count(config.origins.len(), "origin"),
+        count(pins, "pin"),
+        config.strategy,
+    ))?)
+}

@@ -1,0 +1,6 @@
+//! The commands that need no running cluster of their own.
+
+pub(crate) mod check;
+pub(crate) mod get;
+pub(crate) mod publish;
+pub(crate) mod which;

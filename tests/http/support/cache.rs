@@ -1,0 +1,229 @@
+//! One box, or a cluster of nodes on loopback.
+
+use std::fmt::Write;
+use std::fs;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::Command;
+
+use tempfile::TempDir;
+use testkit::{Daemon, free_address, wait_until};
+
+use super::{Client, Message, Origin};
+
+pub(crate) fn hashroute() -> Command {
+    Command::new(env!("CARGO_BIN_EXE_hashroute"))
+}
+
+/// What a command prints. It must succeed.
+pub(crate) fn run(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    let errors = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{command:?} failed: {errors}");
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+pub(crate) fn has_program(name: &str) -> bool {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    testkit::available(
+        name,
+        std::env::split_paths(&path).any(|folder| folder.join(name).exists()),
+    )
+}
+
+pub(crate) struct Node {
+    pub(crate) daemon: Daemon,
+    pub(crate) http: SocketAddr,
+    /// The members' port.
+    pub(crate) listen: SocketAddr,
+    pub(crate) admin: SocketAddr,
+}
+
+/// Its nodes are named `n0`, `n1` and so on. Methods that name none go to the first.
+pub(crate) struct Cache {
+    pub(crate) nodes: Vec<Node>,
+    pub(crate) folder: TempDir,
+}
+
+impl Cache {
+    /// `hashroute serve`, with more `flags`.
+    pub(crate) fn serve(origin: &str, flags: &[&str]) -> Self {
+        let (folder, http, admin) = (TempDir::new().unwrap(), free_address(), free_address());
+        let mut command = hashroute();
+        command
+            .args(["serve", "--http-origin", origin, "--store"])
+            .arg(folder.path().join("store"));
+        command.args([
+            format!("--http-listen={http}"),
+            format!("--admin-listen={admin}"),
+        ]);
+        let daemon = Daemon::start(command.args(flags));
+        let nodes = vec![Node {
+            daemon,
+            http,
+            listen: http,
+            admin,
+        }];
+        Self { nodes, folder }
+    }
+
+    pub(crate) fn before(origin: &Origin) -> Self {
+        Self::serve(&origin.url(), &[])
+    }
+
+    /// A cluster whose file has `settings`, an origin for all, and a node for each of `keys`.
+    pub(crate) fn cluster(origin: &str, settings: &str, keys: &[&str]) -> Self {
+        let text = format!("{settings}\n[[origin]]\nprefix = '/'\nurl = '{origin}'\n");
+        Self::from_file(&text, keys)
+    }
+
+    /// A cluster whose file has `text`, and a node for each of `keys`.
+    pub(crate) fn from_file(text: &str, keys: &[&str]) -> Self {
+        let folder = TempDir::new().unwrap();
+        let addresses: Vec<_> = keys
+            .iter()
+            .map(|_| [(); 3].map(|()| free_address()))
+            .collect();
+        // Patient, so that a loaded machine makes no node look dead.
+        let mut file =
+            format!("version = 1\nallow = ['127.0.0.1']\nhealth = {{ fall = 30 }}\n{text}\n");
+        for (index, ([listen, http, admin], keys)) in addresses.iter().zip(keys).enumerate() {
+            let store = folder.path().join(format!("store{index}"));
+            let capacity = if keys.contains("capacity") {
+                ""
+            } else {
+                "capacity = '64MiB'"
+            };
+            let _ = writeln!(
+                file,
+                "[[node]]\nname = 'n{index}'\nlisten = '{listen}'\nhttp = '{http}'\nadmin = '{admin}'\n\
+                 store = '{}'\n{capacity}\n{keys}",
+                store.display()
+            );
+        }
+        fs::write(folder.path().join("cluster.toml"), file).unwrap();
+        let mut cache = Self {
+            nodes: Vec::new(),
+            folder,
+        };
+        for (index, [listen, http, admin]) in addresses.into_iter().enumerate() {
+            let daemon = cache.start_node(index, "cluster.toml");
+            cache.nodes.push(Node {
+                daemon,
+                http,
+                listen,
+                admin,
+            });
+        }
+        cache.wait_until_down(&[]);
+        cache
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub(crate) fn start_node(&self, index: usize, file: &str) -> Daemon {
+        let mut command = hashroute();
+        command.args(["node", "--name", &format!("n{index}"), "--config"]);
+        Daemon::start(command.arg(self.path(file)))
+    }
+
+    /// Waits until all other nodes take exactly these to be down.
+    pub(crate) fn wait_until_down(&self, down: &[usize]) {
+        let names: Vec<_> = down.iter().map(|index| format!("n{index}")).collect();
+        for index in (0..self.nodes.len()).filter(|index| !down.contains(index)) {
+            wait_until("the nodes to agree on who is up", || {
+                self.status(index)["down"] == serde_json::json!(names)
+            });
+        }
+    }
+
+    pub(crate) fn admin(&self, index: usize, path: &str) -> Message {
+        let admin = self.nodes[index].admin;
+        Client::new(admin)
+            .ask(&format!("GET {path}"), &format!("Host: {admin}"))
+            .response()
+    }
+
+    pub(crate) fn status(&self, index: usize) -> serde_json::Value {
+        serde_json::from_slice(&self.admin(index, "/v1/status").body).unwrap()
+    }
+
+    /// The sum over all nodes of the metric whose name holds `name`.
+    pub(crate) fn metric(&self, name: &str) -> u64 {
+        let of_node = |index| {
+            let page = self.admin(index, "/metrics");
+            let mut lines = page.text().lines();
+            let line = lines.find(|line| line.starts_with("hashroute_") && line.contains(name));
+            line.expect(name)
+                .rsplit(' ')
+                .next()
+                .unwrap()
+                .parse::<u64>()
+                .unwrap()
+        };
+        (0..self.nodes.len()).map(of_node).sum()
+    }
+
+    /// The count of an HTTP event or refusal.
+    pub(crate) fn count(&self, label: &str) -> u64 {
+        let events = format!("http_events_total{{event=\"{label}\"");
+        self.metric(&label.strip_prefix("dropped_").map_or(events, |reason| {
+            format!("http_dropped_total{{reason=\"{reason}\"")
+        }))
+    }
+
+    /// Runs a command of the operator's on this cache.
+    pub(crate) fn command(&self, words: &[&str]) -> String {
+        let (mut command, file) = (hashroute(), self.path("cluster.toml"));
+        command.args(words);
+        if file.exists() {
+            command.arg("--config").arg(file);
+        } else {
+            command.arg(format!("--admin={}", self.nodes[0].admin));
+        }
+        run(&mut command)
+    }
+
+    /// A path that is at home on this node.
+    pub(crate) fn path_at(&self, index: usize) -> String {
+        let urls: Vec<_> = (0..64)
+            .map(|number| format!("http://a.test/{number}"))
+            .collect();
+        let words: Vec<_> = ["which"]
+            .into_iter()
+            .chain(urls.iter().map(String::as_str))
+            .collect();
+        let home = format!(" n{index}");
+        let number = self
+            .command(&words)
+            .lines()
+            .position(|line| line.contains(&home));
+        format!("/{}", number.unwrap())
+    }
+
+    pub(crate) fn url(&self, path: &str) -> String {
+        format!("http://{}{path}", self.nodes[0].http)
+    }
+
+    pub(crate) fn client(&self) -> Client {
+        self.client_of(0)
+    }
+
+    pub(crate) fn client_of(&self, index: usize) -> Client {
+        Client::new(self.nodes[index].http)
+    }
+
+    pub(crate) fn get(&self, target: &str, fields: &str) -> Message {
+        self.client()
+            .ask(&format!("GET {target}"), fields)
+            .response()
+    }
+
+    pub(crate) fn get_at(&self, index: usize, target: &str) -> Message {
+        self.client_of(index)
+            .ask(&format!("GET {target}"), "")
+            .response()
+    }
+}

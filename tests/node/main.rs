@@ -1,0 +1,10 @@
+//! The NDN node and its tools, as processes on loopback.
+
+mod abuse;
+mod caching;
+mod cluster;
+mod forwarding;
+mod link;
+mod support;
+mod tools;
+mod trains;
