@@ -1,0 +1,175 @@
+//! Hits on one core: their rate, their cost and their latency.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use bench_kit::Rounds;
+
+use crate::content::Object;
+use crate::load::{Load, Run};
+use crate::origin::Origin;
+use crate::servers::Server;
+
+/// A number of objects, and the length of each.
+type Objects = (usize, usize);
+pub(crate) const SMALL: Objects = (1000, 1 << 10);
+pub(crate) const LARGE: Objects = (64, 1 << 20);
+/// Requests a second, which every peer keeps up with.
+const FIXED_RATE: u32 = 10_000;
+const FOREVER: Duration = Duration::from_mins(2);
+
+pub(crate) struct Bench {
+    origin: Origin,
+    /// Ours first, and the bare responder last.
+    servers: Vec<(&'static str, Server)>,
+    rounds: u16,
+    turn: Duration,
+}
+
+/// One server's turn.
+struct Turn {
+    run: Run,
+    cpu: Duration,
+    heap_bytes: u64,
+}
+
+impl Turn {
+    fn rate(&self) -> f64 {
+        self.run.replies as f64 / self.run.elapsed.as_secs_f64()
+    }
+
+    fn percent(&self, time: Duration) -> f64 {
+        100.0 * time.div_duration_f64(self.run.elapsed)
+    }
+}
+
+fn median(turns: &[Turn], of: impl Fn(&Turn) -> f64) -> f64 {
+    Rounds(turns.iter().map(of).collect()).median()
+}
+
+impl Bench {
+    pub(crate) fn start(rounds: u16, turn: Duration) -> Result<Self> {
+        let origin = Origin::start()?;
+        let nginx = |tuning: &str| {
+            let upstream = format!("server {};", origin.address);
+            let open_files = "open_file_cache max=4096 inactive=1h; open_file_cache_valid 1h;";
+            Server::nginx(
+                &upstream,
+                Some("keys_zone=zone:8m"),
+                &[open_files, tuning].concat(),
+            )
+        };
+        let servers = vec![
+            ("hashroute", Server::hashroute(origin.address)?),
+            ("nginx", nginx("output_buffers 2 128k;")?),
+            ("nginx, sendfile", nginx("sendfile on; tcp_nopush on;")?),
+            ("Varnish", Server::varnish(origin.address)?),
+            ("bare responder", Server::bare()?),
+        ];
+        Ok(Self {
+            origin,
+            servers,
+            rounds,
+            turn,
+        })
+    }
+
+    /// Each server's name and turns, which are taken in a rotating order.
+    fn turns(
+        &self,
+        (count, len): Objects,
+        connections: usize,
+        gap: Option<Duration>,
+    ) -> Result<Vec<(&str, Vec<Turn>)>> {
+        let all = || (0..count).map(|number| Object { len, number });
+        for (_, server) in self.servers.iter().chain(&self.servers) {
+            Load::connect(&[server.address], 4)?.run(all(), FOREVER, None)?;
+        }
+        let fetches = self.origin.requests();
+        let mut turns: Vec<_> = self
+            .servers
+            .iter()
+            .map(|server| (server.0, Vec::new()))
+            .collect();
+        for round in 0..usize::from(self.rounds) {
+            for index in (0..self.servers.len()).map(|index| (index + round) % self.servers.len()) {
+                let server = &self.servers[index].1;
+                let mut load = Load::connect(&[server.address], connections)?;
+                load.run(all().cycle().take(2 * connections), FOREVER, None)?;
+                let before = server.cpu_time();
+                let mut run = load.run(all().cycle(), self.turn, gap)?;
+                let (cpu, heap_bytes) = (
+                    server.cpu_time().saturating_sub(before),
+                    server.heap_bytes(),
+                );
+                run.latencies.sort_unstable();
+                turns[index].1.push(Turn {
+                    run,
+                    cpu,
+                    heap_bytes,
+                });
+            }
+        }
+        ensure!(
+            self.origin.requests() == fetches,
+            "not every request was a hit"
+        );
+        Ok(turns)
+    }
+
+    pub(crate) fn rates(&self, objects: Objects, connections: usize) -> Result<()> {
+        let all = self.turns(objects, connections, None)?;
+        println!(
+            "\n{} KiB hits on {} URLs over {connections} connections",
+            objects.1 >> 10,
+            objects.0
+        );
+        println!(
+            "                  a second spread  CPU µs each  server busy  load busy  heap MiB"
+        );
+        for (name, turns) in &all {
+            let rates = Rounds(turns.iter().map(Turn::rate).collect());
+            println!(
+                "{name:16} {:9.0} {:>6} {:12.1} {:11.0}% {:9.0}% {:9.1}",
+                rates.median(),
+                rates.spread(),
+                median(turns, |turn| turn.cpu.as_secs_f64() * 1e6
+                    / turn.run.replies as f64),
+                median(turns, |turn| turn.percent(turn.cpu)),
+                median(turns, |turn| 100.0 - turn.percent(turn.run.idle)),
+                median(turns, |turn| turn.heap_bytes as f64 / f64::from(1 << 20)),
+            );
+        }
+        let peers = all[1..all.len() - 1].iter();
+        if let Some((name, best)) = peers.max_by_key(|peer| median(&peer.1, Turn::rate) as u64) {
+            let pairs = all[0].1.iter().zip(best);
+            let ratios = Rounds(
+                pairs
+                    .map(|(ours, theirs)| ours.rate() / theirs.rate())
+                    .collect(),
+            );
+            println!(
+                "hashroute's rate is {:.2} times that of {name} ({})",
+                ratios.median(),
+                ratios.spread()
+            );
+        }
+        Ok(())
+    }
+
+    pub(crate) fn latency(&self) -> Result<()> {
+        let all = self.turns(SMALL, 64, Some(Duration::from_secs(1) / FIXED_RATE))?;
+        println!("\nµs from when a 1 KiB hit is due to its last byte, at {FIXED_RATE} a second");
+        println!("                       p50       p99     p99.9");
+        for (name, turns) in &all {
+            let [middle, high, highest] = [500, 990, 999].map(|rank| {
+                median(turns, |turn| {
+                    let all = &turn.run.latencies;
+                    all[all.len() * rank / 1000].as_secs_f64() * 1e6
+                })
+            });
+            println!("{name:16} {middle:9.0} {high:9.0} {highest:9.0}");
+        }
+        Ok(())
+    }
+}

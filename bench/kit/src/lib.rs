@@ -1,0 +1,87 @@
+//! What the benchmarks share: pinning, CPU time, memory and medians.
+
+mod memory_cap;
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::time::ClockId;
+use nix::unistd::Pid;
+
+pub use memory_cap::MemoryCap;
+
+/// One figure, measured in several rounds.
+#[derive(Clone, Debug, Default)]
+pub struct Rounds(pub Vec<f64>);
+
+impl Rounds {
+    /// The middle one.
+    pub fn median(&self) -> f64 {
+        let mut sorted = self.0.clone();
+        sorted.sort_by(f64::total_cmp);
+        sorted.get(sorted.len() / 2).copied().unwrap_or(f64::NAN)
+    }
+
+    /// Half the distance from the least to the greatest, as a percentage of the median.
+    pub fn spread(&self) -> String {
+        let [least, greatest] =
+            [f64::min, f64::max].map(|pick| self.0.iter().copied().reduce(pick));
+        let range = greatest.unwrap_or(0.0) - least.unwrap_or(0.0);
+        format!("±{:.0}%", 50.0 * range / self.median())
+    }
+}
+
+/// The release build of `hashroute`, which `cargo xtask bench` puts beside each benchmark.
+pub fn hashroute() -> Result<PathBuf> {
+    let path = std::env::current_exe()?.with_file_name("hashroute");
+    ensure!(
+        path.exists(),
+        "{} is missing; run this through `cargo xtask bench`",
+        path.display()
+    );
+    Ok(path)
+}
+
+/// A core for the load, and another for what is measured.
+pub fn two_cores() -> Result<[usize; 2]> {
+    let allowed = sched_getaffinity(Pid::from_raw(0))?;
+    let mut cores = (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true));
+    let pair = cores.next().zip(cores.next_back());
+    Ok(pair.context("this needs two cores")?.into())
+}
+
+/// Keeps a thread on one core: the calling one for 0. What it starts afterwards stays there too.
+pub fn pin(thread: u32, core: usize) -> Result<()> {
+    let mut cores = CpuSet::new();
+    cores.set(core)?;
+    Ok(sched_setaffinity(Pid::from_raw(thread as i32), &cores)?)
+}
+
+/// The time that a process, or a kernel thread, has spent on a core.
+pub fn cpu_time(process: u32) -> Result<Duration> {
+    let clock = ClockId::pid_cpu_clock_id(Pid::from_raw(process as i32));
+    Ok(clock
+        .and_then(ClockId::now)
+        .context("the process has ended")?
+        .into())
+}
+
+/// A process's heap, and all its other anonymous memory that is resident.
+pub fn anonymous_bytes(process: u32) -> Result<u64> {
+    let text = fs::read_to_string(format!("/proc/{process}/status"))?;
+    let kibibytes = |line: &str| {
+        line.strip_prefix("RssAnon:")?
+            .split_whitespace()
+            .next()?
+            .parse::<u64>()
+            .ok()
+    };
+    Ok(text
+        .lines()
+        .find_map(kibibytes)
+        .context("it has no RssAnon")?
+        << 10)
+}

@@ -1,0 +1,115 @@
+//! 1 KiB hits from a node and from XDP, beside a bare responder.
+
+use anyhow::Result;
+use cluster::{Config, Size};
+
+use crate::catalogue;
+use crate::chart::Ratio;
+use crate::client::Client;
+use crate::contest::{Contest, Plan, ROUND};
+use crate::generator::{Answer, Generator};
+use crate::wire::{FAMILY, HEADERS_BYTES, Wire, server};
+
+pub(crate) const CONTENT_BYTES: u16 = 1024;
+pub(crate) const NAMES: u32 = 10_000;
+const CLIENTS: u32 = 1000;
+pub(crate) const HOT_NAMES: u32 = 256;
+
+/// A cluster of one node, which is the server.
+pub(crate) fn lone_node(capacity: u64) -> Config {
+    let mut config = FAMILY.cluster(1);
+    config.routers.clear();
+    (config.nodes[0].listen, config.nodes[0].capacity) = (server(), Size(capacity));
+    config
+}
+
+pub(crate) fn start_responder(wire: &mut Wire, content_bytes: u16) -> Result<()> {
+    let mut command = wire.far.command(std::env::current_exe()?);
+    wire.spawn(command.args([
+        "responder",
+        &server().to_string(),
+        &format!("--bytes={content_bytes}"),
+    ]))
+}
+
+/// Starts a router, and has its kernel hold all of [`HOT_NAMES`].
+pub(crate) fn start_hot_router(wire: &mut Wire) -> Result<()> {
+    let mut config = FAMILY.cluster(1);
+    config.routers[0].hot_entries = Some(HOT_NAMES as u16);
+    wire.start(config, |_| ())?;
+    let lab = wire.lab.as_ref().expect("it was started");
+    testkit::wait_until("every name to be hot", || {
+        fill(wire, HOT_NAMES, CONTENT_BYTES).is_ok()
+            && lab.metric("r1", "xdp_hot_names") == u64::from(HOT_NAMES)
+    });
+    Ok(())
+}
+
+/// Fetches each name until it is stored.
+pub(crate) fn fill(wire: &Wire, names: u32, content_bytes: u16) -> Result<()> {
+    for _ in 0..2 {
+        wire.near
+            .enter(|| Client::new(server(), content_bytes)?.fetch(0..names))?;
+    }
+    Ok(())
+}
+
+fn load(wire: &mut Wire, names: u32, clients: u32) -> Result<Generator> {
+    fill(wire, names, CONTENT_BYTES)?;
+    let (data, [name, _, last]) = catalogue::sample(CONTENT_BYTES);
+    let answer = Answer {
+        added_bytes: 0,
+        frame_bytes: HEADERS_BYTES + data.len(),
+        index_at: [name, last].map(|at| HEADERS_BYTES + at),
+    };
+    wire.generator(names, clients, answer)
+}
+
+pub(crate) fn run(plan: &Plan) -> Result<Vec<Ratio>> {
+    let mut contest = Contest::new(plan);
+    for (name, clients) in [("responder", CLIENTS), ("responder, one client", 1)] {
+        contest.enter(name, |wire| {
+            start_responder(wire, CONTENT_BYTES)?;
+            load(wire, NAMES, clients)
+        })?;
+    }
+    for (name, names, clients) in [
+        ("node", NAMES, CLIENTS),
+        ("node, one client", NAMES, 1),
+        ("node, AF_XDP", NAMES, CLIENTS),
+        ("node, without io_uring", NAMES, CLIENTS),
+        ("node, ten times the names", 10 * NAMES, CLIENTS),
+        ("node, ten times the clients", NAMES, 10 * CLIENTS),
+    ] {
+        contest.enter(name, |wire| {
+            let switch = name
+                .contains("without")
+                .then_some(("HASHROUTE_NO_IO_URING", "1"));
+            let mut config = lone_node(256 << 20);
+            config.nodes[0].af_xdp = name.contains("AF_XDP").then(|| wire.interface.clone());
+            wire.start(config, |command| _ = command.envs(switch))?;
+            load(wire, names, clients)
+        })?;
+    }
+    contest.enter("XDP", |wire| {
+        start_hot_router(wire)?;
+        load(wire, HOT_NAMES, CLIENTS)
+    })?;
+    contest.run("1 KiB hits over veth, on one core", |load| load.run(ROUND))?;
+    let ratios = [
+        contest.ratio("Hits in XDP beside a bare responder", "XDP", "responder"),
+        contest.ratio(
+            "Hits from a node beside a bare responder",
+            "node",
+            "responder",
+        ),
+        contest.ratio(
+            "The same, all from one client",
+            "node, one client",
+            "responder, one client",
+        ),
+        contest.ratio("The same, through AF_XDP", "node, AF_XDP", "responder"),
+    ];
+    println!();
+    Ok(ratios.into_iter().flatten().collect())
+}
