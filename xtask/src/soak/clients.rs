@@ -1,0 +1,229 @@
+//! The clients of a soak. They ask again after a failure, as real ones do, and check every byte.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::io::Read;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, bail, ensure};
+use cluster::Config;
+use fastrand::Rng;
+use ndn::{Data, InterestBuilder};
+use testkit::Peer;
+
+use super::{NET, catalogue};
+use crate::interrupt;
+
+/// Longer than any fault lasts.
+const GIVE_UP: Duration = Duration::from_secs(30);
+const NDN_PATIENCE: Duration = Duration::from_millis(200);
+const HTTP_PATIENCE: Duration = Duration::from_secs(2);
+/// Bounds the load, which is not meant to find the top speed.
+const PAUSE: Duration = Duration::from_millis(3);
+const WINDOW: usize = 12;
+const CLIENTS_EACH: u64 = 2;
+/// The requests of each protocol that must be served between two faults.
+const BETWEEN_FAULTS: u64 = 50;
+
+#[derive(Default)]
+pub(super) struct Tally {
+    served: AtomicU64,
+    bytes: AtomicU64,
+    repeated: AtomicU64,
+    slowest_ms: AtomicU64,
+}
+
+impl Tally {
+    fn serve(&self, bytes: usize, since: Instant) {
+        self.served.fetch_add(1, Relaxed);
+        self.bytes.fetch_add(bytes as u64, Relaxed);
+        self.slowest_ms
+            .fetch_max(since.elapsed().as_millis() as u64, Relaxed);
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            served,
+            bytes,
+            repeated,
+            slowest_ms,
+        } = self;
+        let megabytes = bytes.load(Relaxed) / 1_000_000;
+        write!(
+            out,
+            "{served:?} requests, {megabytes} MB, {repeated:?} asked again, slowest {slowest_ms:?} ms"
+        )
+    }
+}
+
+type Round = Box<dyn FnMut(&mut Rng, &Tally) -> Result<()> + Send>;
+
+pub(super) struct Clients {
+    /// NDN's, then HTTP's.
+    tallies: [Arc<Tally>; 2],
+    stopped: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<Result<()>>>,
+}
+
+impl Clients {
+    /// Starts them in the calling thread's namespace.
+    pub(super) fn start(config: &Config, seed: u64) -> Self {
+        let mut clients = Self {
+            tallies: Default::default(),
+            stopped: Arc::default(),
+            threads: Vec::new(),
+        };
+        let mut seeds = Rng::with_seed(seed);
+        for _ in 0..CLIENTS_EACH {
+            for (mut round, tally) in [ndn(config), http(config)]
+                .into_iter()
+                .zip(clients.tallies.clone())
+            {
+                let (stopped, mut rng) = (clients.stopped.clone(), seeds.fork());
+                clients.threads.push(thread::spawn(move || {
+                    while !stopped.load(Relaxed) {
+                        round(&mut rng, &tally)?;
+                        thread::sleep(PAUSE);
+                    }
+                    Ok(())
+                }));
+            }
+        }
+        clients
+    }
+
+    /// Waits until both protocols have served more, or gives the error that stopped a client.
+    pub(super) fn wait_for_progress(&mut self) -> Result<()> {
+        for tally in &self.tallies {
+            let wanted = tally.served.load(Relaxed) + BETWEEN_FAULTS;
+            while tally.served.load(Relaxed) < wanted {
+                interrupt::check()?;
+                self.threads
+                    .extract_if(.., |thread| thread.is_finished())
+                    .try_for_each(join)?;
+                thread::sleep(PAUSE);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn finish(self) -> Result<[Arc<Tally>; 2]> {
+        self.stopped.store(true, Relaxed);
+        self.threads.into_iter().try_for_each(join)?;
+        Ok(self.tallies)
+    }
+}
+
+fn join(thread: JoinHandle<Result<()>>) -> Result<()> {
+    thread.join().map_err(|_| anyhow!("a client panicked"))?
+}
+
+/// Each round fetches a window of names through one router.
+fn ndn(config: &Config) -> Round {
+    let routers: Vec<_> = config.routers.iter().map(|router| router.listen).collect();
+    let peer = Peer::at((NET.client(), 0).into());
+    Box::new(move |rng, tally| {
+        let (start, router) = (Instant::now(), routers[rng.usize(..routers.len())]);
+        let mut wanted: BTreeSet<_> = (0..WINDOW).map(|_| catalogue::draw_ndn(rng)).collect();
+        while !wanted.is_empty() {
+            ensure!(
+                start.elapsed() < GIVE_UP,
+                "{router} never served NDN objects {wanted:?}"
+            );
+            for &number in &wanted {
+                let builder = InterestBuilder {
+                    must_be_fresh: rng.bool(),
+                    ..InterestBuilder::default()
+                };
+                peer.send(
+                    router,
+                    &builder.encode(&testkit::name(&catalogue::ndn_name(number))),
+                );
+            }
+            while !wanted.is_empty()
+                && let Some(reply) = peer.poll(NDN_PATIENCE)
+            {
+                ensure!(
+                    routers.contains(&reply.from),
+                    "a reply came from {}",
+                    reply.from
+                );
+                if reply.frame().headers.nack.is_some() {
+                    continue;
+                }
+                let number = Data::parse(&reply.wire)
+                    .ok()
+                    .and_then(|data| catalogue::ndn_number(data.name));
+                let Some(number) =
+                    number.filter(|&number| reply.wire == catalogue::ndn_data(number))
+                else {
+                    bail!("wrong bytes from {}, as NDN object {number:?}", reply.from);
+                };
+                if wanted.remove(&number) {
+                    tally.serve(reply.wire.len(), start);
+                }
+            }
+            tally.repeated.fetch_add(wanted.len() as u64, Relaxed);
+        }
+        Ok(())
+    })
+}
+
+/// Each round fetches an object, or a range of it, from any node that will serve it.
+fn http(config: &Config) -> Round {
+    let nodes: Vec<SocketAddr> = config.nodes.iter().filter_map(|node| node.http).collect();
+    let settings = ureq::Agent::config_builder()
+        .proxy(None)
+        .http_status_as_error(false);
+    let agent: ureq::Agent = settings.timeout_global(Some(HTTP_PATIENCE)).build().into();
+    Box::new(move |rng, tally| {
+        let (start, number) = (Instant::now(), catalogue::draw_http(rng));
+        let body = catalogue::http_body(number);
+        let range = (rng.u8(..4) == 0).then(|| {
+            let first = rng.usize(..body.len());
+            first..=rng.usize(first..body.len())
+        });
+        let expected = range.clone().map_or(&body[..], |range| &body[range]);
+        while start.elapsed() < GIVE_UP {
+            let url = format!("http://{}/soak/{number}", nodes[rng.usize(..nodes.len())]);
+            let mut request = agent.get(&url).header("host", "soak.test");
+            if let Some(range) = &range {
+                request =
+                    request.header("range", format!("bytes={}-{}", range.start(), range.end()));
+            }
+            if let Some(reply) = request
+                .call()
+                .ok()
+                .filter(|reply| !reply.status().is_server_error())
+            {
+                let (status, mut got) = (reply.status(), Vec::new());
+                let is_whole = reply
+                    .into_body()
+                    .into_reader()
+                    .read_to_end(&mut got)
+                    .is_ok();
+                let expected = if status == 206 { expected } else { &body };
+                // A body may be cut short, but only in a way that the client can see.
+                let is_right =
+                    expected.starts_with(&got) && (!is_whole || got.len() == expected.len());
+                ensure!(
+                    status.is_success() && is_right,
+                    "wrong bytes from {url} ({status}, range {range:?})"
+                );
+                if is_whole {
+                    tally.serve(got.len(), start);
+                    return Ok(());
+                }
+            }
+            tally.repeated.fetch_add(1, Relaxed);
+            thread::sleep(PAUSE);
+        }
+        bail!("no node ever served HTTP object {number}")
+    })
+}

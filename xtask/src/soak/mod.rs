@@ -1,0 +1,132 @@
+//! `cargo xtask soak`: mixed load on a lab while things break, with every byte checked.
+
+mod catalogue;
+mod clients;
+mod faults;
+mod footprint;
+mod origins;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use cluster::{Config, Origin, Router, Size};
+use lab::{Family, Hosts, Lab};
+
+use self::clients::Clients;
+use self::faults::{Fault, Saboteur};
+use self::footprint::Footprints;
+use crate::{cargo, interrupt, needs};
+
+const NET: Family = Family::V4;
+const HTTP_PORT: u16 = 8080;
+const HTTP_ORIGIN_PORT: u16 = 9000;
+/// These two run from start to end, so that a leak has time to show.
+const SURVIVORS: [&str; 2] = ["r1", "n1"];
+
+/// Run mixed NDN and HTTP load on a lab while things break; this needs root
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// How long to run. Every kind of fault happens at least once, however short this is
+    #[arg(long, default_value_t = 600, value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    seconds: u64,
+    /// Decides the requests, the faults and their order
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// Run this binary [default: build an optimised one]
+    #[arg(long, value_name = "FILE")]
+    binary: Option<PathBuf>,
+}
+
+/// Two routers and four nodes, whose stores hold less than is asked for.
+fn config() -> Result<Config> {
+    let mut config = NET.cluster(4);
+    let url = format!(
+        "http://{}",
+        SocketAddr::new(NET.origin().ip(), HTTP_ORIGIN_PORT)
+    );
+    config
+        .origins
+        .push(Origin::new("/", url.parse().map_err(anyhow::Error::msg)?));
+    config
+        .routers
+        .push(Router::new("r2", "eth0", (NET.ip(3), 6363).into()));
+    for router in &mut config.routers {
+        router.hot_entries = Some(64);
+    }
+    for node in &mut config.nodes {
+        node.capacity = Size(32 << 20);
+        node.http = Some((node.listen.ip(), HTTP_PORT).into());
+    }
+    Ok(config)
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    ensure!(nix::unistd::geteuid().is_root(), "a lab needs root");
+    needs::install(&[needs::LAB, &[("nft", "nftables")]].concat())?;
+    let binary = args
+        .binary
+        .clone()
+        .map_or_else(|| cargo::build("hashroute", true), Ok)?;
+    faults::hide_mounts()?;
+    interrupt::catch()?;
+    let config = config()?;
+    let hosts = Hosts::with_origins_at_client(&config, NET.client())?;
+    let mut lab = Lab::on(hosts, binary.canonicalize()?, config, NET.client())?;
+    let origins = lab.client.enter(origins::start)?;
+    let mut saboteur = Saboteur::new(&mut lab, args.seed)?;
+    lab.start_all();
+    let mut clients = lab.client.enter(|| Clients::start(lab.config(), args.seed));
+
+    let (start, length) = (Instant::now(), Duration::from_secs(args.seconds));
+    // A short run is there to try each fault, and a long one lets each bite.
+    let longest_hold = (length / 30).min(Duration::from_secs(4));
+    let (mut footprints, mut faults) = (Footprints::default(), 0);
+    while start.elapsed() < length || faults < Fault::ALL.len() {
+        let at = start.elapsed().as_secs_f64();
+        let done = saboteur.strike(&mut lab, longest_hold)?;
+        println!("{at:6.1} s  {done}");
+        faults += 1;
+        clients
+            .wait_for_progress()
+            .with_context(|| format!("after: {done}"))?;
+        check_members(&mut lab)?;
+        footprints.note(&lab)?;
+    }
+    let tallies = clients.finish()?;
+    println!(
+        "\n{faults} faults in {:.0?}, with seed {}",
+        start.elapsed(),
+        args.seed
+    );
+    for (protocol, tally, fetches) in [
+        ("NDN", &tallies[0], &origins[0]),
+        ("HTTP", &tallies[1], &origins[1]),
+    ] {
+        println!("{protocol}: {tally}, {fetches:?} origin fetches");
+    }
+    println!("Every request was answered, and every byte was right.");
+    for name in lab.running.keys().cloned().collect::<Vec<_>>() {
+        lab.running[&name].signal(testkit::Signal::SIGTERM);
+    }
+    for (name, member) in &mut lab.running {
+        ensure!(
+            member.wait().success(),
+            "{name} did not stop well:\n{}",
+            member.log()
+        );
+    }
+    footprints.judge()
+}
+
+fn check_members(lab: &mut Lab) -> Result<()> {
+    interrupt::check()?;
+    lab.running.iter_mut().try_for_each(|(name, member)| {
+        let log = member.log();
+        let is_well = member.is_running() && !log.contains("panicked");
+        is_well
+            .then_some(())
+            .ok_or_else(|| anyhow!("{name} has failed:\n{log}"))
+    })
+}

@@ -1,0 +1,17 @@
+//! The tasks that show, make and stress a release.
+
+mod demo;
+mod dist;
+mod soak;
+
+use std::path::Path;
+use std::process::Command;
+
+/// A task that is given the `hashroute` that was built for the workspace's tests.
+fn task(name: &str) -> Option<Command> {
+    let xtask = Path::new(env!("CARGO_BIN_EXE_xtask"));
+    let binary = xtask.with_file_name("hashroute");
+    let mut command = Command::new(xtask);
+    command.args([name, "--binary"]).arg(&binary);
+    testkit::available("a built hashroute", binary.exists()).then_some(command)
+}
