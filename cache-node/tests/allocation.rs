@@ -1,20 +1,16 @@
 //! The hit path allocates nothing.
 
-use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use cache_node::Node;
 use cluster::{Config, OriginUrl, Size};
 use ndn::link::{Headers, Token};
-use testkit::{Origin, Peer, free_address, interest};
+use testkit::{Origin, Peer, WatchedAllocator, free_address, interest};
 
 const NAMES: usize = 50;
 const HITS: usize = 5000;
 
 static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
-
-/// Counts the allocations of the node's shards.
-struct Counting;
 
 fn is_shard() -> bool {
     let mut name = [0_u8; 16];
@@ -23,22 +19,9 @@ fn is_shard() -> bool {
     name.starts_with(b"ndn-")
 }
 
-// SAFETY: every call goes on to the system's allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.fetch_add(is_shard().into(), Relaxed);
-        // SAFETY: the caller's promises are the same.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        // SAFETY: the caller's promises are the same.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
-
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
+static ALLOCATOR: WatchedAllocator =
+    WatchedAllocator(|| _ = ALLOCATIONS.fetch_add(is_shard().into(), Relaxed));
 
 #[test]
 fn a_hit_allocates_nothing() {

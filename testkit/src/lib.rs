@@ -1,6 +1,7 @@
 //! What the tests of several crates share.
 
 mod admin;
+mod allocator;
 mod cluster;
 mod daemon;
 mod peer;
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use admin::{Admin, series_in};
+pub use allocator::WatchedAllocator;
 pub use cluster::{Cluster, fails, succeeds};
 pub use daemon::Daemon;
 pub use nix::sys::signal::Signal;

@@ -72,7 +72,6 @@ impl Rig {
         }
     }
 
-    /// Starts the nodes together, since each waits to hear of the others.
     pub(crate) fn start_nodes(&mut self) {
         for node in self.config().nodes.clone() {
             self.lab.start(&node.name);

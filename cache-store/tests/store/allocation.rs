@@ -1,32 +1,16 @@
 //! A look-up that needs no disk needs no heap either.
 
-use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
 use cache_store::{Lookup, Meta, Options, PolicyKind, Store};
+use testkit::WatchedAllocator;
 
 use crate::support::{MIB, folder, name, options};
 
 thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
 
-struct Counting;
-
-// SAFETY: every call goes on to the system's allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        // SAFETY: the caller keeps the same contract.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        // SAFETY: the pointer came from `alloc` above.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
-
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
+static ALLOCATOR: WatchedAllocator = WatchedAllocator(|| ALLOCATIONS.set(ALLOCATIONS.get() + 1));
 
 #[test]
 fn hits_and_misses_allocate_nothing() {
