@@ -1,16 +1,16 @@
 //! `hashroute get`
 
-use std::fs::{File, Permissions};
+use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::net::SocketAddr;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use ndn::Name;
 use ndn::fetch::{FetchError, Fetcher, Progress};
 
+use super::draft::Draft;
 use crate::address;
 
 const BAR: &str = "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}";
@@ -48,13 +48,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     if path.symlink_metadata().is_ok_and(|found| !found.is_file()) {
         return fetch(args, File::create(path).with_context(cannot_write)?);
     }
-    let draft = tempfile::Builder::new()
-        .prefix(".hashroute-")
-        .permissions(Permissions::from_mode(0o666))
-        .tempfile_in(path.parent().unwrap_or(Path::new(".")))
-        .with_context(cannot_write)?;
-    fetch(args, draft.as_file())?;
-    draft.persist(path).map(drop).with_context(cannot_write)
+    let draft = Draft::of(path).with_context(cannot_write)?;
+    fetch(args, draft.file())?;
+    draft.finish(path).with_context(cannot_write)
 }
 
 fn fetch(args: &Args, out: impl Write) -> Result<()> {

@@ -108,6 +108,17 @@ fn get_keeps_a_window_in_flight_and_mends_loss_and_damage() {
 }
 
 #[test]
+fn a_get_that_is_interrupted_leaves_no_file() {
+    let (server, folder) = (Peer::default(), TempDir::new().unwrap());
+    let address = format!("--server={}", server.address());
+    let mut command = hashroute(&["get", "/a/v=1", "--output=copy", &address]);
+    let mut get = Daemon::spawn(command.current_dir(&folder));
+    server.receive();
+    assert!(!get.stop().success());
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
+}
+
+#[test]
 fn mistakes_get_a_cause_and_a_conventional_exit_code() {
     let (folder, taken) = (TempDir::new().unwrap(), Peer::default());
     let at = taken.address();
