@@ -1,7 +1,7 @@
-//! A router's interfaces, and the filters on this machine's.
+//! The interfaces that members use XDP on, and the filters on this machine's.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 
 use cluster::{Config, ReplyMode, Router, Routes, XdpMode};
 use router_user::{Interface, Network, Program, Surroundings};
@@ -89,6 +89,34 @@ pub(super) fn router(network: &Network, routes: &Routes, router: &Router, findin
         config.reply == ReplyMode::ViaRouter,
         findings,
     );
+}
+
+/// A node that cannot use its `af_xdp` interface serves from its sockets.
+pub(super) fn af_xdp(network: &Network, node: &cluster::Node, findings: &mut Findings) {
+    let (name, Some(wanted)) = (&node.name, &node.af_xdp) else {
+        return;
+    };
+    let lacking = machine::lacking_for_xdp().join(", ");
+    let correct = format!("correct the af_xdp key of {name}");
+    let (cause, cure) = match network.interface(wanted) {
+        Err(error) => (error.to_string(), correct),
+        Ok(link) if !link.is_ethernet => (format!("{wanted} is not Ethernet"), correct),
+        Ok(link) if link.xdp_program.is_some() && !is_taken(node.listen) => (
+            format!("{wanted} has another XDP program"),
+            "detach that, or name another interface".to_owned(),
+        ),
+        Ok(_) if !lacking.is_empty() => (
+            format!("it lacks {lacking}"),
+            "grant these in its unit, and allow the address family AF_XDP".to_owned(),
+        ),
+        Ok(_) => return findings.ok("af_xdp", format!("{name} may use {wanted}")),
+    };
+    findings.warn("af_xdp", format!("{name} uses its sockets: {cause}"), cure);
+}
+
+/// Whether something, presumably the member itself, listens there.
+fn is_taken(address: SocketAddr) -> bool {
+    UdpSocket::bind(address).is_err()
 }
 
 fn driver(link: &Interface, mode: XdpMode, findings: &mut Findings) {

@@ -88,13 +88,15 @@ pub(super) fn buffers(findings: &mut Findings) {
     );
 }
 
+/// The capabilities that XDP needs and this process does not have.
+pub(super) fn lacking_for_xdp() -> Vec<&'static str> {
+    let lacking = FOR_XDP.into_iter().filter(|&one| !has(one));
+    lacking.map(|one| one.1).collect()
+}
+
 /// Says whether this process has all that XDP needs.
 pub(super) fn may_route(who: &str, findings: &mut Findings) -> bool {
-    let lacking: Vec<_> = FOR_XDP
-        .into_iter()
-        .filter(|&one| !has(one))
-        .map(|one| one.1)
-        .collect();
+    let lacking = lacking_for_xdp();
     if lacking.is_empty() {
         findings.ok("privileges", format!("{who} may use XDP"));
     } else {

@@ -154,6 +154,7 @@ fn cluster(routes: &Routes, only: Option<&str>, findings: &mut Findings) -> Resu
     for node in &config.nodes {
         if is_here(&node.name, node.listen.ip(), findings) {
             machine::node(config, node, findings);
+            links::af_xdp(&network, node, findings);
         }
     }
     links::reverse_path(&network, config, findings);

@@ -133,12 +133,33 @@ fn each_fault_of_a_routers_machine_is_found_and_its_cure_works() {
 }
 
 #[test]
+fn an_interface_that_af_xdp_cannot_use_is_found() {
+    let Some(mut lab) = new_lab() else {
+        return;
+    };
+    let complaint = |lab: &mut Lab, interface: &str| {
+        lab.edit(|config| config.nodes[0].af_xdp = Some(interface.into()))
+            .unwrap();
+        let found = on(lab, "n1");
+        found.into_iter().find(|one| one.contains(" af_xdp: "))
+    };
+    assert!(complaint(&mut lab, "eth9").unwrap().contains("eth9"));
+    assert!(complaint(&mut lab, "lo").unwrap().contains("not Ethernet"));
+    assert_eq!(complaint(&mut lab, "eth0"), None);
+    lab.start("n1");
+    assert_eq!(complaint(&mut lab, "eth0"), None, "the program is its own");
+}
+
+#[test]
 fn missing_privileges_and_unfit_stores_are_found() {
     let Some(mut lab) = new_lab().filter(|_| has("setpriv")) else {
         return;
     };
-    lab.edit(|config| config.nodes[0].capacity = Size(1 << 60))
-        .unwrap();
+    lab.edit(|config| {
+        let node = &mut config.nodes[0];
+        (node.capacity, node.af_xdp) = (Size(1 << 60), Some("eth0".into()));
+    })
+    .unwrap();
     let powerless = |member| {
         let mut command = lab.host(member).command("setpriv");
         command.args([
@@ -160,6 +181,7 @@ fn missing_privileges_and_unfit_stores_are_found() {
     let found = powerless("n1");
     for start in [
         "warning privileges: without CAP_NET_RAW",
+        "warning af_xdp: n1 uses its sockets: it lacks CAP_BPF",
         "warning store",
         "warning io_uring",
     ] {
