@@ -19,7 +19,8 @@ use super::sockets;
 
 /// The MTU that every IPv4 host must take.
 const IPV4_MTU: usize = 576;
-const MAX_KNOWN_PATHS: usize = 4096;
+/// Learning a path takes four system calls, so a busy shard's clients must fit.
+const MAX_KNOWN_PATHS: usize = 100_000;
 const PATH_LIFETIME: Duration = Duration::from_secs(10);
 
 /// Counts this process's fragmented replies. A restart must not repeat the last values.
