@@ -25,6 +25,12 @@ impl Rounds {
         sorted.get(sorted.len() / 2).copied().unwrap_or(f64::NAN)
     }
 
+    /// Each round's figure over that of `other` in the same round.
+    #[must_use]
+    pub fn over(&self, other: &Self) -> Self {
+        Self(self.0.iter().zip(&other.0).map(|(a, b)| a / b).collect())
+    }
+
     /// Half the distance from the least to the greatest, as a percentage of the median.
     pub fn spread(&self) -> String {
         let [least, greatest] =

@@ -8,7 +8,7 @@ use bench_kit::MemoryCap;
 
 use crate::chart::Ratio;
 use crate::client::Client;
-use crate::contest::{Contest, Plan, ROUND};
+use crate::contest::{Contest, Plan, TURN};
 use crate::hits::{fill, lone_node, start_responder};
 use crate::wire::{Wire, server};
 
@@ -69,12 +69,12 @@ pub(crate) fn run(plan: &Plan) -> Result<Vec<Ratio>> {
     }
     contest.run("From a socket over veth, on one core", |load| {
         if let Some(names) = load.names {
-            return load.client.fetch_for(ROUND, names);
+            return load.client.fetch_for(TURN, names);
         }
         let started = Instant::now();
         let new_name = || {
             load.next += 1;
-            (started.elapsed() < ROUND).then_some(load.next)
+            (started.elapsed() < TURN).then_some(load.next)
         };
         load.client.fetch(std::iter::from_fn(new_name))
     })?;

@@ -9,7 +9,9 @@ use planner::cli::output::{Row, table};
 use crate::client::Count;
 use crate::wire::Wire;
 
-pub(crate) const ROUND: Duration = Duration::from_millis(500);
+/// Short, since a shared machine's speed changes from one second to the next.
+pub(crate) const TURN: Duration = Duration::from_millis(100);
+const TURNS_IN_ROUND: usize = 10;
 
 pub(crate) struct Plan {
     pub(crate) rounds: usize,
@@ -28,6 +30,44 @@ pub(crate) struct Contender<L> {
     busy: Rounds,
     load_busy: Rounds,
     lost: u64,
+}
+
+/// The sums over one contender's turns in a round.
+#[derive(Clone, Default)]
+struct Total {
+    answered: u64,
+    lost: u64,
+    elapsed: Duration,
+    spent: Duration,
+    load_spent: Duration,
+}
+
+impl<L: Send> Contender<L> {
+    fn take_turn(
+        &mut self,
+        turn: &(impl Fn(&mut L) -> Result<Count> + Sync),
+        total: &mut Total,
+    ) -> Result<()> {
+        let load_before = self.wire.generator_time()?;
+        let (before, started) = (self.wire.cpu_time()?, Instant::now());
+        let count = self.wire.near.enter(|| turn(&mut self.load))?;
+        total.elapsed += started.elapsed();
+        total.spent += self.wire.cpu_time()?.saturating_sub(before);
+        total.load_spent += self.wire.generator_time()?.saturating_sub(load_before);
+        total.answered += count.answered;
+        total.lost += count.lost;
+        Ok(())
+    }
+
+    fn record(&mut self, total: &Total) {
+        let answered = total.answered as f64;
+        let percent = |spent: Duration| 100.0 * spent.div_duration_f64(total.elapsed);
+        self.rates.0.push(answered / total.elapsed.as_secs_f64());
+        self.costs.0.push(total.spent.as_nanos() as f64 / answered);
+        self.busy.0.push(percent(total.spent));
+        self.load_busy.0.push(percent(total.load_spent));
+        self.lost += total.lost;
+    }
 }
 
 pub(crate) struct Contest<'a, L> {
@@ -72,29 +112,18 @@ impl<'a, L: Send> Contest<'a, L> {
     pub(crate) fn run(
         &mut self,
         title: &str,
-        round: impl Fn(&mut L) -> Result<Count> + Sync,
+        turn: impl Fn(&mut L) -> Result<Count> + Sync,
     ) -> Result<()> {
         for number in 0..=self.plan.rounds {
-            for one in &mut self.contenders {
-                let load_before = one.wire.generator_time()?;
-                let (before, started) = (one.wire.cpu_time()?, Instant::now());
-                let count = one
-                    .wire
-                    .near
-                    .enter(|| round(&mut one.load))
-                    .context(one.name)?;
-                let seconds = started.elapsed().as_secs_f64();
-                let spent = one.wire.cpu_time()?.saturating_sub(before).as_secs_f64();
-                if number > 0 {
-                    one.rates.0.push(count.answered as f64 / seconds);
-                    one.costs.0.push(1e9 * spent / count.answered as f64);
-                    one.busy.0.push(100.0 * spent / seconds);
-                    let load_spent = one.wire.generator_time()?.saturating_sub(load_before);
-                    one.load_busy
-                        .0
-                        .push(100.0 * load_spent.as_secs_f64() / seconds);
-                    one.lost += count.lost;
+            let mut totals = vec![Total::default(); self.contenders.len()];
+            for _ in 0..TURNS_IN_ROUND {
+                for (one, total) in self.contenders.iter_mut().zip(&mut totals) {
+                    one.take_turn(&turn, total).context(one.name)?;
                 }
+            }
+            if number > 0 {
+                let pairs = self.contenders.iter_mut().zip(totals);
+                pairs.for_each(|(one, total)| one.record(&total));
             }
         }
         let row = |one: &Contender<L>| {
@@ -126,17 +155,10 @@ impl<'a, L: Send> Contest<'a, L> {
         ours: &str,
         theirs: &str,
     ) -> Option<crate::chart::Ratio> {
-        let rate = |name| {
-            Some(
-                self.contenders
-                    .iter()
-                    .find(|one| one.name == name)?
-                    .rates
-                    .median(),
-            )
-        };
-        let value = rate(ours)? / rate(theirs)?;
-        println!("{label}: {value:.2} times");
+        let rates = |name| Some(&self.contenders.iter().find(|one| one.name == name)?.rates);
+        let ratios = rates(ours)?.over(rates(theirs)?);
+        let value = ratios.median();
+        println!("{label}: {value:.2} times ({})", ratios.spread());
         Some(crate::chart::Ratio { label, value })
     }
 }

@@ -106,7 +106,9 @@ impl Generator {
     /// Keeps a window of requests in flight for `time`.
     pub(crate) fn run(&mut self, time: Duration) -> Result<Count> {
         let load = self.load();
-        (load.sent, load.answered, load.is_running) = (0, 0, 1);
+        // The count goes on from the last run, so that all the frames get their turn.
+        let first = load.sent;
+        (load.answered, load.is_running) = (first, 1);
         for _ in 0..WINDOW {
             self.seeder
                 .send(&[0; SEED_BYTES as usize - HEADERS_BYTES])?;
@@ -119,9 +121,9 @@ impl Generator {
         }
         let load = self.load();
         ensure!(load.wrong == 0, "{} answers were wrong", load.wrong);
-        ensure!(load.answered > 0, "nothing was answered");
+        ensure!(load.answered > first, "nothing was answered");
         Ok(Count {
-            answered: load.answered,
+            answered: load.answered - first,
             lost: load.sent.saturating_sub(load.answered),
         })
     }

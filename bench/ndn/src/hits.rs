@@ -6,7 +6,7 @@ use cluster::{Config, Size};
 use crate::catalogue;
 use crate::chart::Ratio;
 use crate::client::Client;
-use crate::contest::{Contest, Plan, ROUND};
+use crate::contest::{Contest, Plan, TURN};
 use crate::generator::{Answer, Generator};
 use crate::wire::{FAMILY, HEADERS_BYTES, Wire, server};
 
@@ -95,7 +95,7 @@ pub(crate) fn run(plan: &Plan) -> Result<Vec<Ratio>> {
         start_hot_router(wire)?;
         load(wire, HOT_NAMES, CLIENTS)
     })?;
-    contest.run("1 KiB hits over veth, on one core", |load| load.run(ROUND))?;
+    contest.run("1 KiB hits over veth, on one core", |load| load.run(TURN))?;
     let ratios = [
         contest.ratio("Hits in XDP beside a bare responder", "XDP", "responder"),
         contest.ratio(

@@ -9,7 +9,7 @@ use router_common::header::HEADER_BYTES;
 
 use crate::catalogue::{self, NAME_BYTES};
 use crate::chart::Ratio;
-use crate::contest::{Contest, Plan, ROUND};
+use crate::contest::{Contest, Plan, TURN};
 use crate::generator::{self, Answer, Generator};
 use crate::wire::{FAMILY, HEADERS_BYTES, Wire};
 
@@ -109,7 +109,7 @@ pub(crate) fn run(plan: &Plan) -> Result<Vec<Ratio>> {
         })?;
     }
     contest.run("Packets steered over veth, on one core", |load| {
-        load.run(ROUND)
+        load.run(TURN)
     })?;
     let ratios = [
         contest.ratio(
