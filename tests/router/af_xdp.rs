@@ -2,7 +2,8 @@
 
 use lab::Family;
 use ndn::link::{Headers, Token};
-use testkit::{Origin, interest, wait_until};
+use router_user::Lanes;
+use testkit::{Origin, Peer, interest, wait_until};
 
 use crate::support::Rig;
 
@@ -53,6 +54,35 @@ fn small_packets_pass_the_sockets_by_and_large_ones_still_arrive() {
             rig.events("n1", "af_xdp_sent") > 0
         });
     }
+}
+
+#[test]
+fn a_lane_that_says_it_is_empty_holds_nothing_back() {
+    let Some(rig) = Rig::new(Family::V4, |_| ()) else {
+        return;
+    };
+    let (host, listen) = (rig.host("n1"), rig.address("n1"));
+    let bystander = host.enter(|| Peer::at((listen.ip(), 0).into()));
+    // The second round trip ends only after the batch that held the requests has been handed over.
+    let deliver = |requests| {
+        let settle = || {
+            rig.peer.send(bystander.address(), b"arrived?");
+            bystander.receive();
+        };
+        settle();
+        (0..requests).for_each(|_| rig.peer.send(listen, &interest("/a")));
+        settle();
+        settle();
+    };
+    host.enter(|| {
+        let lanes = Lanes::attach("eth0", listen).unwrap();
+        let (mut lane, mut taken) = (lanes.open(0, 1).unwrap().unwrap(), 0);
+        deliver(100);
+        assert!(lane.receive(|_| taken += 1), "that is more than a batch");
+        deliver(10);
+        while lane.receive(|_| taken += 1) {}
+        assert_eq!(taken, 110);
+    });
 }
 
 #[test]

@@ -106,7 +106,9 @@ impl Queue {
     /// Gives `take` a batch of frames. Says whether the batch was full.
     pub(super) fn receive(&mut self, mut take: impl FnMut(&[u8])) -> bool {
         // SAFETY: the ring is of this memory, and each packet is freed below.
-        let count = unsafe { self.receive.recv(&self.memory, &mut self.arrived) };
+        let mut look = || unsafe { self.receive.recv(&self.memory, &mut self.arrived) };
+        // The first look may give only what is left of an earlier one, and no bell rings for the rest.
+        let count = look() + look();
         while let Some(packet) = self.arrived.pop_back() {
             take(&packet);
             self.memory.free_packet(packet);
