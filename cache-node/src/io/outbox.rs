@@ -13,6 +13,8 @@ const MAX_SEGMENT_BYTES: usize = 1232;
 const MAX_SEGMENTS: usize = 48;
 /// How many messages back to look for a train to join.
 const TRAIN_SEARCH: usize = 4;
+/// A refusal may be about one client only, so it does not stop trains for good.
+const TRAIN_PAUSE: u32 = 1024;
 const END: usize = usize::MAX;
 
 /// Where a datagram goes, and how.
@@ -58,7 +60,8 @@ pub(crate) struct Outbox {
     heads: Vec<u8>,
     datagrams: Vec<Datagram>,
     messages: Vec<Message>,
-    trains_refused: bool,
+    /// The flushes still to pass before trains are tried again.
+    train_pause: u32,
     // Kept between flushes only for their room.
     parts: Vec<libc::iovec>,
     sidecars: Vec<Sidecar>,
@@ -86,7 +89,7 @@ impl Outbox {
             body,
             next_in_train: END,
         });
-        let may_join = target.may_join && each_bytes <= MAX_SEGMENT_BYTES && !self.trains_refused;
+        let may_join = target.may_join && each_bytes <= MAX_SEGMENT_BYTES && self.train_pause == 0;
         let fits = |train: &&mut Message| {
             train.each_bytes == each_bytes && train.target == target && train.count < MAX_SEGMENTS
         };
@@ -121,6 +124,7 @@ impl Outbox {
 
     /// Sends everything, and gives the number of datagrams that the kernel refused.
     pub(crate) fn flush(&mut self) -> u64 {
+        self.train_pause = self.train_pause.saturating_sub(1);
         let mut lost = 0;
         while !self.messages.is_empty() {
             self.lay_out();
@@ -129,7 +133,7 @@ impl Outbox {
             while let Some((index, errno)) = self.refused.pop() {
                 let count = self.messages[index].count;
                 if count > 1 && [libc::EIO, libc::EINVAL, libc::EMSGSIZE].contains(&errno) {
-                    self.trains_refused = true;
+                    self.train_pause = TRAIN_PAUSE;
                     self.uncouple(index);
                 } else {
                     lost += count as u64;
@@ -213,5 +217,34 @@ fn send(sockets: &[RawFd], headers: &mut [libc::mmsghdr], refused: &mut Vec<(usi
             refused.push((at, nix::errno::Errno::last_raw()));
         }
         at += sent.max(1) as usize;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{SocketAddr, UdpSocket};
+    use std::os::fd::AsRawFd;
+
+    use super::{Outbox, TRAIN_PAUSE, Target};
+
+    #[test]
+    fn a_client_that_cannot_be_sent_to_stops_trains_only_for_a_while() {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let own = socket.local_addr().unwrap();
+        let mut outbox = Outbox::default();
+        // The messages that two datagrams make, and how many of the two are lost.
+        let mut send_two = |to| {
+            let target = Target {
+                may_join: true,
+                ..Target::new(socket.as_raw_fd(), to)
+            };
+            (0..2).for_each(|_| outbox.push_parts(target, &[b"data"]));
+            (outbox.messages.len(), outbox.flush())
+        };
+        assert_eq!(send_two(SocketAddr::new(own.ip(), 0)), (1, 2));
+        for _ in 0..TRAIN_PAUSE {
+            assert_eq!(send_two(own), (2, 0));
+        }
+        assert_eq!(send_two(own), (1, 0));
     }
 }
