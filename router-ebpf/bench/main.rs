@@ -3,6 +3,8 @@
 #![no_main]
 
 mod layout;
+#[path = "../src/object.rs"]
+mod object;
 
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
@@ -75,14 +77,3 @@ fn ask_next(context: &XdpContext, load: &mut Load, len: u64) -> Option<()> {
     }
     Some(())
 }
-
-#[panic_handler]
-fn panic(_: &core::panic::PanicInfo) -> ! {
-    // The verifier refuses a program in which this can be reached.
-    #[allow(clippy::empty_loop)]
-    loop {}
-}
-
-#[unsafe(link_section = "license")]
-#[unsafe(no_mangle)]
-static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";

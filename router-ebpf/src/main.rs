@@ -9,6 +9,7 @@ mod headers;
 mod hot;
 mod lane;
 mod maps;
+mod object;
 mod parse;
 mod reply;
 mod steer;
@@ -152,14 +153,3 @@ fn redirect(ifindex: u32) -> i64 {
     // SAFETY: the helper takes no pointer.
     unsafe { bpf_redirect(ifindex, 0) }
 }
-
-#[panic_handler]
-fn panic(_: &core::panic::PanicInfo) -> ! {
-    // The verifier refuses a program in which this can be reached.
-    #[allow(clippy::empty_loop)]
-    loop {}
-}
-
-#[unsafe(link_section = "license")]
-#[unsafe(no_mangle)]
-static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
