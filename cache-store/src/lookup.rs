@@ -69,17 +69,22 @@ pub(crate) enum Miss {
 impl Shared {
     pub(crate) fn get(self: &Arc<Self>, key: &[u8]) -> Lookup {
         let hash = self.seed.hash(key);
-        let mut index = self.index.lock();
+        let index = self.index.read();
         let Some(slot) = index.find(hash) else {
-            index.policy.miss(hash);
+            let is_news = index.policy.heeds_misses();
             drop(index);
+            if is_news {
+                self.index.write().policy.miss(hash);
+            }
             return self.miss(Miss::Absent);
         };
-        index.policy.hit(slot);
-        let found = index.locate(slot);
+        let (found, is_news) = (index.locate(slot), index.policy.heeds_hit(slot));
         drop(index);
         // The header and the value then arrive together, while the clock is read.
         found.view.prefetch(found.place.range());
+        if is_news {
+            self.note_hit(hash);
+        }
         let now = now_ms();
         match found.view.cold_offset(found.place.range(), now) {
             Some(offset) => Lookup::Cold(ColdRead::new(self, found, offset, key, Match::Exact)),
@@ -100,7 +105,7 @@ impl Shared {
             hashes[count] = self.seed.hash(&key[..=name.len()]);
             count += 1;
         }
-        self.index.lock().prefetch(&hashes[..count]);
+        self.index.read().prefetch(&hashes[..count]);
     }
 
     pub(crate) fn get_prefix(self: &Arc<Self>, prefix: &[u8], only_fresh: bool) -> Lookup {
@@ -110,12 +115,12 @@ impl Shared {
         // The name itself or the first below it nearly always serves, so try those before walking on.
         for wanted in [0..2, 1..MAX_CANDIDATES] {
             let mut len = 1;
-            for hash in self.index.lock().hashes_under(prefix).take(wanted.end - 1) {
+            for hash in self.index.read().hashes_under(prefix).take(wanted.end - 1) {
                 hashes[len] = hash;
                 len += 1;
             }
             for &hash in hashes[..len].iter().skip(wanted.start) {
-                let index = self.index.lock();
+                let index = self.index.read();
                 let Some(found) = index.find(hash).map(|slot| index.locate(slot)) else {
                     continue;
                 };
@@ -163,7 +168,7 @@ impl Shared {
             }
             Some(_) => return Err(Miss::Absent),
         };
-        let mut index = self.index.lock();
+        let mut index = self.index.write();
         if let Some(slot) = index.find_at(found.hash, found.place, found.stamp.sequence) {
             index.remove(slot);
         }
@@ -201,7 +206,7 @@ impl Shared {
     }
 
     fn note_hit(&self, hash: u64) {
-        let mut index = self.index.lock();
+        let mut index = self.index.write();
         if let Some(slot) = index.find(hash) {
             index.policy.hit(slot);
         }

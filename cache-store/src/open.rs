@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicBool;
 use std::thread::{self, JoinHandle};
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 use crate::cold::{self, Reads};
 use crate::error::OpenError;
@@ -190,7 +190,7 @@ impl Running {
             geometry,
             seed,
             io_uring: read_ring.is_some(),
-            index: Mutex::new(Index::new(geometry, options.policy, seed, survey.entries)),
+            index: RwLock::new(Index::new(geometry, options.policy, seed, survey.entries)),
             queue: Mutex::new(Queue::new(
                 options.write_queue_bytes / geometry.segment_len,
                 geometry.segments == 0,

@@ -76,7 +76,7 @@ impl Survey {
 
     /// Fills the index of `shared`.
     pub(crate) fn load(&self, shared: &Shared) {
-        let mut index = shared.index.lock();
+        let mut index = shared.index.write();
         let geometry = &shared.geometry;
         let directory_len = |used: &Used| used.header.map_or(0, |header| header.directory_len());
         let mut ahead = self.used.iter();

@@ -90,7 +90,7 @@ impl Shared {
         let mut filled_since = 0;
         loop {
             let compactions = self.compaction.lock();
-            let mut pending: Vec<(u64, u32)> = (self.index.lock().segments.iter())
+            let mut pending: Vec<(u64, u32)> = (self.index.write().segments.iter())
                 .filter(|(_, segment)| segment.live > 0 && segment.filled_by >= filled_since)
                 .map(|(id, segment)| (segment.sequence, id))
                 .collect();
@@ -103,7 +103,7 @@ impl Shared {
                 let compactions = self.compaction.lock();
                 let snapshot = self
                     .index
-                    .lock()
+                    .read()
                     .segments
                     .get(id)
                     .filter(|segment| segment.sequence == sequence)

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 use crate::cold::Reads;
 use crate::format::Seed;
@@ -27,7 +27,7 @@ pub(crate) struct Shared {
     pub(crate) geometry: Geometry,
     pub(crate) seed: Seed,
     pub(crate) io_uring: bool,
-    pub(crate) index: Mutex<Index>,
+    pub(crate) index: RwLock<Index>,
     pub(crate) queue: Mutex<Queue>,
     /// Wakes the writer. Paired with `queue`.
     pub(crate) work: Condvar,

@@ -21,7 +21,7 @@ impl Store {
         let shared = self.shared();
         let charge = shared.geometry.charge(key.len(), value.len());
         let hash = shared.seed.hash(whole);
-        if !self.contains(whole) && !shared.index.lock().policy.admits(hash, charge) {
+        if !self.contains(whole) && !shared.index.read().policy.admits(hash, charge) {
             shared.count_refusal(Refused::NotAdmitted);
             return Err(Refused::NotAdmitted);
         }

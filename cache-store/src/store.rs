@@ -77,7 +77,7 @@ impl Store {
     /// prove expired or damaged. The policy is not told.
     pub fn contains(&self, key: &[u8]) -> bool {
         let hash = self.shared().seed.hash(key);
-        self.shared().index.lock().find(hash).is_some()
+        self.shared().index.read().find(hash).is_some()
     }
 
     /// Takes out `key`, and says whether it was there. A crash within a second may bring it back.
@@ -136,7 +136,7 @@ impl Store {
     pub fn stats(&self) -> Stats {
         let shared = self.shared();
         let degraded = shared.queue.lock().degraded;
-        let index = shared.index.lock();
+        let index = shared.index.read();
         Stats {
             capacity: if shared.geometry.segments == 0 {
                 0
@@ -158,7 +158,7 @@ impl Store {
 
     fn take_out(&self, key: &[u8]) -> u64 {
         let hash = self.shared().seed.hash(key);
-        self.shared().index.lock().remove_hash(hash).into()
+        self.shared().index.write().remove_hash(hash).into()
     }
 
     /// Flushes even when nothing was found, since an evicted copy may still be live on disk.

@@ -71,6 +71,22 @@ impl Policy {
         }
     }
 
+    /// Whether [`hit`](Self::hit) could change anything. If not, threads need not take turns for it.
+    #[inline]
+    pub fn heeds_hit(&self, slot: u32) -> bool {
+        match &self.order {
+            Order::Lru(..) | Order::Climb(..) | Order::Frequency(_) => true,
+            Order::S3Fifo(queues) => queues.heeds_hit(slot),
+            Order::Fifo(..) | Order::Random(_) => false,
+        }
+    }
+
+    /// The same for [`miss`](Self::miss).
+    #[inline]
+    pub fn heeds_misses(&self) -> bool {
+        matches!(self.order, Order::Frequency(_))
+    }
+
     /// Notes a request for an absent key.
     #[inline]
     pub fn miss(&mut self, key: u64) {

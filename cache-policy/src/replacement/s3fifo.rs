@@ -29,9 +29,12 @@ impl S3Fifo {
         }
     }
 
+    pub(super) fn heeds_hit(&self, slot: u32) -> bool {
+        self.states[slot as usize] & MAX_HITS < MAX_HITS
+    }
+
     pub(super) fn hit(&mut self, slot: u32) {
-        let state = &mut self.states[slot as usize];
-        *state += u8::from(*state & MAX_HITS < MAX_HITS);
+        self.states[slot as usize] += u8::from(self.heeds_hit(slot));
     }
 
     pub(super) fn insert(&mut self, slot: u32, key: u64, size: u64) {

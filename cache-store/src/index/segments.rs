@@ -47,7 +47,7 @@ impl Segment {
         matches!(*self.view, View::Buffer(_))
     }
 
-    /// Only the index lock's holder can pin a segment that is not pinned.
+    /// Only a holder of the index lock can pin a segment that is not pinned.
     pub(crate) fn is_pinned(&self) -> bool {
         Arc::strong_count(&self.view) > 1
     }

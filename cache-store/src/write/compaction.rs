@@ -44,7 +44,7 @@ impl Writer {
             attempts += 1;
             // Pins, or sizes that pack badly, have used up the room kept for compaction.
             if live > segment_charge / 32 * 31 || attempts > FRUITLESS {
-                self.shared.index.lock().evict(segment_charge / 2);
+                self.shared.index.write().evict(segment_charge / 2);
             }
             self.compact(victim)?;
         }
@@ -78,7 +78,7 @@ impl Writer {
 
     /// The segments past the limit that are `wanted`.
     fn outside(&self, wanted: impl Fn(&Segment) -> bool) -> Vec<u32> {
-        let segments = &self.shared.index.lock().segments;
+        let segments = &self.shared.index.read().segments;
         let is_outside = |segment: &Segment| segment.position >= Some(self.space.limit);
         let found = segments
             .iter()
@@ -87,7 +87,7 @@ impl Writer {
     }
 
     pub(super) fn is_mostly_pinned(&self) -> bool {
-        let segments = &self.shared.index.lock().segments;
+        let segments = &self.shared.index.read().segments;
         let pinned = self
             .window(segments)
             .filter(|(_, segment)| segment.is_pinned())
@@ -99,7 +99,7 @@ impl Writer {
     pub(super) fn drop_entries(&self, id: u32) -> u64 {
         let (mut start, mut dropped) = (0, 0);
         loop {
-            let mut index = self.shared.index.lock();
+            let mut index = self.shared.index.write();
             let end = index.slot_limit().min(start + SLOTS_AT_ONCE);
             if index.segments[id].live == 0 || start == end {
                 return dropped;
@@ -122,7 +122,7 @@ impl Writer {
     }
 
     fn next_emptied(&self) -> Option<u32> {
-        let segments = &mut self.shared.index.lock().segments;
+        let segments = &mut self.shared.index.write().segments;
         loop {
             let id = segments.emptied.pop()?;
             if segments
@@ -136,10 +136,10 @@ impl Writer {
 
     /// The segment with the least live in the next window that has a candidate, and that amount.
     fn emptiest(&mut self) -> Option<(u32, u64)> {
-        let ids = self.shared.index.lock().segments.id_limit();
+        let ids = self.shared.index.read().segments.id_limit();
         (0..ids.div_ceil(WINDOW)).find_map(|_| {
             self.cursor = (self.cursor + WINDOW) % ids;
-            let segments = &self.shared.index.lock().segments;
+            let segments = &self.shared.index.read().segments;
             let candidates = self
                 .window(segments)
                 .filter(|(_, segment)| self.can_compact(segment));
@@ -153,20 +153,20 @@ impl Writer {
         let shared = Arc::clone(&self.shared);
         let mut compactions = shared.compaction.lock();
         *compactions += 1;
-        if shared.index.lock().segments[id].live > 0 {
+        if shared.index.read().segments[id].live > 0 {
             if self.wait_for_position() {
                 self.move_records(id, *compactions)?;
             }
             shared.counters.lost.add(self.drop_entries(id));
         }
-        let position = shared.index.lock().segments[id]
+        let position = shared.index.read().segments[id]
             .position
             .expect("it is in the file");
         self.write(&[(
             shared.geometry.offset_of(position),
             &[0; directory::FREE_LEN],
         )])?;
-        let segment = shared.index.lock().segments.remove(id);
+        let segment = shared.index.write().segments.remove(id);
         self.space.release(position, segment.view);
         Ok(())
     }
@@ -184,7 +184,7 @@ impl Writer {
 
     fn move_records(&mut self, id: u32, compaction: u64) -> io::Result<()> {
         let shared = Arc::clone(&self.shared);
-        let victim = Snapshot::of(&shared.index.lock().segments[id]);
+        let victim = Snapshot::of(&shared.index.read().segments[id]);
         let mut bytes = std::mem::take(&mut self.victim_bytes);
         victim.read(&shared, &mut bytes, shared.geometry.segment_len);
         let items = victim.items_in(&shared, &bytes);
@@ -204,7 +204,7 @@ impl Writer {
                     ordinal: item.ordinal,
                 });
             if !stamped || item.expires_at <= now {
-                let mut index = shared.index.lock();
+                let mut index = shared.index.write();
                 if let Some(slot) = index.find_at(hash, from, victim.sequence) {
                     index.remove(slot);
                     shared.counters.lost.add(u64::from(!stamped));
@@ -212,7 +212,7 @@ impl Writer {
                 continue;
             }
             let relocate = |to: Place| {
-                let mut index = shared.index.lock();
+                let mut index = shared.index.write();
                 index.segments[to.segment].filled_by = compaction;
                 index
                     .find_at(hash, from, victim.sequence)
@@ -245,7 +245,7 @@ impl Writer {
                 .take()
                 .ok_or_else(|| io::Error::other("no room to compact into"))?;
             let head = Head::new(&self.shared, buffer);
-            self.shared.index.lock().segments[head.segment].position = Some(position);
+            self.shared.index.write().segments[head.segment].position = Some(position);
             self.survivors = Some(head);
         }
         Ok(self.survivors.as_mut().expect("there is a head by now"))

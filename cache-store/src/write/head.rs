@@ -24,7 +24,7 @@ impl Head {
     /// Starts a segment in `buffer`, which nothing else may refer to.
     pub(super) fn new(shared: &Shared, buffer: Arc<View>) -> Self {
         let (len, now) = (shared.geometry.segment_len, now_ms());
-        let segments = &mut shared.index.lock().segments;
+        let segments = &mut shared.index.write().segments;
         let sequence = segments.next_sequence(now);
         Self {
             segment: segments.add(Segment::new(Arc::clone(&buffer), sequence, len)),

@@ -37,7 +37,7 @@ impl Shared {
             .inspect_err(|&refused| {
                 self.count_refusal(refused);
                 // The caller has newer content, so the old must not be served in its place.
-                self.index.lock().remove_hash(hash);
+                self.index.write().remove_hash(hash);
             })?;
         self.counters.puts.add(1);
         self.counters
@@ -76,7 +76,7 @@ impl Shared {
             |bytes| Record::write(bytes, self.seed, version, key, meta, value),
             |place| {
                 self.index
-                    .lock()
+                    .write()
                     .insert(hash, key, place, manner.ask_policy)
             },
         );

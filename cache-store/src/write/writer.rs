@@ -114,7 +114,7 @@ impl Writer {
         if let Some(id) = head
             && shared
                 .index
-                .lock()
+                .read()
                 .segments
                 .get(id)
                 .is_some_and(Segment::is_buffered)
@@ -152,14 +152,14 @@ impl Writer {
     /// Gives a segment a position if it needs one. Says whether it now needs none.
     fn place(&mut self, id: u32) -> io::Result<bool> {
         let needs_one = {
-            let segment = &self.shared.index.lock().segments[id];
+            let segment = &self.shared.index.read().segments[id];
             segment.position.is_none() && segment.live > 0
         };
         if needs_one {
             if !self.make_room()? {
                 return Ok(false);
             }
-            self.shared.index.lock().segments[id].position = self.space.take();
+            self.shared.index.write().segments[id].position = self.space.take();
         }
         Ok(true)
     }
@@ -173,7 +173,7 @@ impl Writer {
 
     /// Writes what is new in a buffered segment, if it has a position, with no summary.
     fn write_unsealed(&mut self, id: u32) -> io::Result<()> {
-        let mut index = self.shared.index.lock();
+        let mut index = self.shared.index.write();
         let segment = &mut index.segments[id];
         let new = segment.records_start..segment.written_start;
         let Some(position) = segment
@@ -202,7 +202,7 @@ impl Writer {
     /// Writes the rest of a segment that takes no more records, and serves it from the file.
     pub(super) fn finish(&mut self, id: u32) -> io::Result<()> {
         let shared = Arc::clone(&self.shared);
-        let mut index = shared.index.lock();
+        let mut index = shared.index.write();
         let segment = &mut index.segments[id];
         if let Some(position) = segment.position {
             let (buffer, marks, sequence) = (
@@ -237,7 +237,7 @@ impl Writer {
 
     /// Switches a segment from its buffer to the file, or forgets it if it never had a position.
     fn release_buffer(&mut self, id: u32) {
-        let mut index = self.shared.index.lock();
+        let mut index = self.shared.index.write();
         let segments = &mut index.segments;
         let buffer = match segments[id].position {
             Some(position) => {
@@ -267,11 +267,11 @@ impl Writer {
     /// Writes the marks that have changed in finished segments.
     fn write_marks(&mut self) -> io::Result<()> {
         let shared = Arc::clone(&self.shared);
-        let dirty = std::mem::take(&mut shared.index.lock().segments.dirty);
+        let dirty = std::mem::take(&mut shared.index.write().segments.dirty);
         for (number, batch) in dirty.chunks(ring::BATCH).enumerate() {
             let mut changed = Vec::new();
             for &id in batch {
-                let segments = &mut shared.index.lock().segments;
+                let segments = &mut shared.index.write().segments;
                 if let Some(segment) = segments
                     .get(id)
                     .filter(|segment| segment.dirty && !segment.is_buffered())
@@ -290,7 +290,7 @@ impl Writer {
                 .map(|(_, offset, marks)| (*offset, &marks[..]))
                 .collect();
             self.write(&parts).inspect_err(|_| {
-                let segments = &mut shared.index.lock().segments;
+                let segments = &mut shared.index.write().segments;
                 for &(id, ..) in &changed {
                     segments[id].dirty = true;
                 }
@@ -334,7 +334,7 @@ impl Writer {
             .chain(self.survivors.take().map(|head| head.segment))
         {
             shared.counters.lost.add(self.drop_entries(id));
-            shared.index.lock().segments[id].dirty = true;
+            shared.index.write().segments[id].dirty = true;
             self.release_buffer(id);
         }
     }
