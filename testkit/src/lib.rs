@@ -21,8 +21,14 @@ pub use ports::free_address;
 
 /// Polls until `probe` gives something. Fails after a time that even a loaded machine keeps to.
 #[track_caller]
-pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + Duration::from_secs(30);
+pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
+    wait_within(Duration::from_secs(30), what, probe)
+}
+
+/// The same, for something that is slow by design.
+#[track_caller]
+pub fn wait_within<T>(limit: Duration, what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + limit;
     loop {
         if let Some(found) = probe() {
             return found;

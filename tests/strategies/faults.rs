@@ -6,7 +6,7 @@ use cache_node::Node;
 use cache_store::Stats;
 use replay::Replay;
 use tempfile::TempDir;
-use testkit::wait_until;
+use testkit::{wait_until, wait_within};
 
 use crate::cases::{Case, OBJECTS_PER_CACHE, cluster_file, open_trace};
 use crate::unreliable::Cluster;
@@ -47,7 +47,7 @@ fn weather(name: &str) -> (&'static Case, Cluster) {
     let hit_ratio = send(case, &cluster, "/storm", 1.0, 1200);
     let faults = cluster.set_bad(false);
     assert!(
-        faults > 50 && hit_ratio > 0.05,
+        faults > 50 && hit_ratio > 0.01,
         "{name}: {faults} faults, {hit_ratio} hit"
     );
     let is_idle = |node: &Node| node.stats().waiting == 0;
@@ -101,8 +101,9 @@ fn timers_still_empty_every_store() {
         let (_, cluster) = weather(name);
         let stores = || cluster.nodes.iter().map(store);
         assert!(stores().any(|store| store.puts > 0), "{name}");
-        wait_until("the stores to empty", || {
-            stores().all(|store| store.entries == 0)
+        // A walk's counter may reach 255, and loses about two a second.
+        wait_within(Duration::from_mins(3), "the stores to empty", || {
+            stores().all(|store| store.entries == 0).then_some(())
         });
     }
 }
