@@ -2,12 +2,13 @@
 
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use cache_policy::strategy::Note;
 use cache_store::PREFETCHED;
 use cluster::Sender;
 use ndn::link::Frame;
-use ndn::{Data, Interest, Malformed, ReassemblyError};
+use ndn::{Data, Interest, Malformed, Reassembler, ReassemblyError};
 use router_common::envelope::{Envelope, op};
 use router_common::header::{Header, MAGIC, kind};
 use router_common::tlv::kind::DATA;
@@ -52,6 +53,27 @@ fn name_asked(datagram: &[u8]) -> Option<&[u8]> {
         },
     );
     Some(request.ok()?.name.of(bytes))
+}
+
+/// The frame of a datagram. A link fragment has none until it completes a packet, which is then
+/// kept in `whole`.
+#[inline]
+fn whole_frame<'a>(
+    pieces: &mut Reassembler,
+    from: SocketAddr,
+    datagram: &'a [u8],
+    now: Instant,
+    whole: &'a mut Vec<u8>,
+) -> Result<Option<Frame<'a>>, Counter> {
+    let frame = Frame::parse(datagram)?;
+    if frame.piece.is_none() {
+        return Ok(Some(frame));
+    }
+    let Some(reassembled) = pieces.add(from, &frame, now)? else {
+        return Ok(None);
+    };
+    *whole = reassembled;
+    Ok(Some(Frame::parse(whole)?))
 }
 
 impl Shard {
@@ -107,15 +129,10 @@ impl Shard {
         if !moment.snapshot.members.allows(client.ip()) {
             return Err(Counter::NotAllowed);
         }
-        let whole;
-        let mut frame = Frame::parse(bytes)?;
-        if frame.piece.is_some() {
-            let Some(reassembled) = self.client_pieces.add(client, &frame, moment.now)? else {
-                return Ok(());
-            };
-            whole = reassembled;
-            frame = Frame::parse(&whole)?;
-        }
+        let (pieces, whole) = (&mut self.client_pieces, &mut Vec::new());
+        let Some(frame) = whole_frame(pieces, client, bytes, moment.now, whole)? else {
+            return Ok(());
+        };
         match frame.payload.first() {
             None => return Err(Counter::Idle),
             Some(&first) if first == DATA as u8 || frame.headers.nack.is_some() => {
@@ -289,15 +306,10 @@ impl Shard {
         if !moment.snapshot.origins.has(from) {
             return Err(Counter::Unsolicited);
         }
-        let whole;
-        let mut frame = Frame::parse(bytes)?;
-        if frame.piece.is_some() {
-            let Some(reassembled) = self.origin_pieces.add(from, &frame, moment.now)? else {
-                return Ok(());
-            };
-            whole = reassembled;
-            frame = Frame::parse(&whole)?;
-        }
+        let (pieces, whole) = (&mut self.origin_pieces, &mut Vec::new());
+        let Some(frame) = whole_frame(pieces, from, bytes, moment.now, whole)? else {
+            return Ok(());
+        };
         if frame.payload.is_empty() {
             return Err(Counter::Idle);
         }
