@@ -28,11 +28,7 @@ pub fn bin_pack(
     most: usize,
 ) -> Vec<FxHashMap<u64, Member>> {
     let cluster_of = |router: Member| usize::from(scenario.clusters[usize::from(router)]);
-    let count = scenario
-        .clusters
-        .iter()
-        .max()
-        .map_or(0, |&last| usize::from(last) + 1);
+    let count = scenario.cluster_count();
     let mut clusters: Vec<(Vec<Member>, Vec<Item>)> = Vec::new();
     clusters.resize_with(count, Default::default);
     for cache in scenario.caches() {

@@ -30,11 +30,7 @@ impl<'a> Layout<'a> {
             .map(|router| nearest_cache(scenario, router))
             .collect();
         let cluster_of = |router: Member| scenario.clusters[usize::from(router)];
-        let count = scenario
-            .clusters
-            .iter()
-            .max()
-            .map_or(0, |&last| usize::from(last) + 1);
+        let count = scenario.cluster_count();
         let mut members = vec![Vec::new(); count];
         for cache in scenario.caches() {
             members[usize::from(cluster_of(cache))].push(cache);

@@ -96,6 +96,11 @@ impl Scenario {
         self.capacities[usize::from(router)] > 0
     }
 
+    pub(crate) fn cluster_count(&self) -> usize {
+        let last = self.clusters.iter().max();
+        last.map_or(0, |&last| usize::from(last) + 1)
+    }
+
     /// The routers that have caches, in ascending order.
     pub fn caches(&self) -> impl Iterator<Item = Member> {
         (0..self.capacities.len() as Member).filter(|&router| self.has_cache(router))
