@@ -47,6 +47,10 @@ fn median(turns: &[Turn], of: impl Fn(&Turn) -> f64) -> f64 {
     Rounds(turns.iter().map(of).collect()).median()
 }
 
+fn rates(turns: &[Turn]) -> Rounds {
+    Rounds(turns.iter().map(Turn::rate).collect())
+}
+
 impl Bench {
     pub(crate) fn start(rounds: u16, turn: Duration) -> Result<Self> {
         let origin = Origin::start()?;
@@ -128,7 +132,7 @@ impl Bench {
             "                  a second spread  CPU µs each  server busy  load busy  heap MiB"
         );
         for (name, turns) in &all {
-            let rates = Rounds(turns.iter().map(Turn::rate).collect());
+            let rates = rates(turns);
             println!(
                 "{name:16} {:9.0} {:>6} {:12.1} {:11.0}% {:9.0}% {:9.1}",
                 rates.median(),
@@ -142,12 +146,7 @@ impl Bench {
         }
         let peers = all[1..all.len() - 1].iter();
         if let Some((name, best)) = peers.max_by_key(|peer| median(&peer.1, Turn::rate) as u64) {
-            let pairs = all[0].1.iter().zip(best);
-            let ratios = Rounds(
-                pairs
-                    .map(|(ours, theirs)| ours.rate() / theirs.rate())
-                    .collect(),
-            );
+            let ratios = rates(&all[0].1).over(&rates(best));
             println!(
                 "hashroute's rate is {:.2} times that of {name} ({})",
                 ratios.median(),
