@@ -90,7 +90,7 @@ impl Shared {
         let mut filled_since = 0;
         loop {
             let compactions = self.compaction.lock();
-            let mut pending: Vec<(u64, u32)> = (self.index.write().segments.iter())
+            let mut pending: Vec<(u64, u32)> = (self.index.read().segments.iter())
                 .filter(|(_, segment)| segment.live > 0 && segment.filled_by >= filled_since)
                 .map(|(id, segment)| (segment.sequence, id))
                 .collect();
