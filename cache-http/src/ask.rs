@@ -12,7 +12,8 @@ use http::{HeaderMap, HeaderValue, Method, Version};
 
 use crate::Counter;
 use crate::cache::record::{self, Facts, Stored};
-use crate::cache::storage::{Storage, Ticket};
+use crate::cache::storage::Storage;
+use crate::cache::tickets::Ticket;
 use crate::rules::directives::Directives;
 use crate::rules::fields::{Fields, extend_list, is_hop_by_hop, strip_hop_by_hop, value};
 use crate::shared::Shared;
@@ -102,6 +103,10 @@ impl Ask {
         &self.shared().storage
     }
 
+    pub(crate) fn ticket(&self) -> Ticket {
+        self.storage().tickets.issue(&self.key[..])
+    }
+
     pub(crate) fn count(&self, counter: Counter) {
         self.worker.count(counter);
     }
@@ -146,7 +151,7 @@ impl Ask {
     }
 
     /// Stores a response, or tells the strategy that the store would not have it.
-    pub(crate) async fn publish(&self, key: &[u8], stored: &Stored, ticket: Ticket) {
+    pub(crate) async fn publish(&self, key: &[u8], stored: &Stored, ticket: &Ticket) {
         if !self.storage().publish(key, stored, ticket).await {
             self.worker.strategy(|strategy, _| strategy.gone(self.hash));
         }

@@ -160,8 +160,7 @@ impl Server {
     pub fn purge(&self, url: &HttpUrl, as_prefix: bool) -> Result<u64> {
         let Shared { core, storage, .. } = &*self.shared;
         let key = record::key_of(url);
-        let hash = url.steering_hash(core.snapshot().config().seed);
-        storage.void_tickets((!as_prefix).then_some(hash));
+        storage.tickets.void(&key, as_prefix);
         if as_prefix {
             return Ok(core.purge(&key, true)?);
         }

@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::time::Duration;
 
+use cluster::HttpUrl;
 use testkit::wait_until;
 
 use crate::support::{Cache, FRESH, Gate, Message, Origin, reply};
@@ -99,22 +100,68 @@ fn a_purge_finds_a_url_in_any_spelling() {
     }
 }
 
-#[test]
-fn a_fetch_that_began_before_a_purge_stores_nothing() {
+/// Whether `/a` is stored if `removal` comes while it is being fetched.
+fn is_stored_despite(removal: impl Fn(&Cache)) -> bool {
     let gate = Gate::default();
     let held = gate.clone();
-    let origin = Origin::start(move |_, out| {
-        held.wait();
+    let origin = Origin::start(move |request, out| {
+        if request.has("hold") {
+            held.wait();
+        }
         reply(out, 200, FRESH, "old")
     });
     let cache = Cache::before(&origin);
     let mut client = cache.client();
-    client.ask("GET /a", "");
+    client.ask("GET /a", "Hold: yes");
     wait_until("the fetch", || origin.count() == 1);
-    cache.command(&["purge", "http://a.test/a"]);
+    removal(&cache);
     gate.open();
     assert_eq!(client.response().text(), "old");
-    assert!(!cache.get("/a", "").is_hit());
+    cache.get("/a", "").is_hit()
+}
+
+fn delete(cache: &Cache, target: &str) {
+    let request = format!("DELETE {target}");
+    assert_eq!(cache.client().ask(&request, "").response().status(), 200);
+}
+
+#[test]
+fn a_fetch_that_began_before_a_removal_of_its_url_stores_nothing() {
+    for purge in [
+        &["purge", "http://a.test/a"][..],
+        &["purge", "--prefix", "http://a.test/"],
+    ] {
+        assert!(!is_stored_despite(|cache| _ = cache.command(purge)));
+    }
+    assert!(!is_stored_despite(|cache| delete(cache, "/a")));
+}
+
+#[test]
+fn removals_of_other_urls_leave_a_fetch_alone() {
+    // This one shares the slot of `/a` in any table that goes by up to 16 bits of the hash.
+    let slot = |target: &str| {
+        let url: HttpUrl = format!("http://a.test{target}").parse().unwrap();
+        url.steering_hash(0) as u16
+    };
+    let mut others = (0..).map(|index| format!("/a{index}"));
+    let neighbour = others.find(|other| slot(other) == slot("/a")).unwrap();
+    assert!(is_stored_despite(|cache| delete(cache, &neighbour)));
+    for purge in [
+        &["purge", "http://a.test/"][..],
+        &["purge", "--prefix", "http://a.test/ab"],
+    ] {
+        assert!(is_stored_despite(|cache| _ = cache.command(purge)));
+    }
+}
+
+#[test]
+fn a_request_after_a_removal_does_not_share_a_fetch_from_before_it() {
+    let is_stored = is_stored_despite(|cache| {
+        delete(cache, "/a");
+        assert_eq!(cache.get("/a", "").status(), 200);
+        assert_eq!(cache.count("collapsed"), 0);
+    });
+    assert!(is_stored);
 }
 
 #[test]

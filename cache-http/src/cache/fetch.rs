@@ -15,7 +15,7 @@ use super::present::{not_modified, present};
 use super::pump::Pump;
 use super::reader::Source;
 use super::record::{Facts, Slices, Stored};
-use super::storage::Ticket;
+use super::tickets::Ticket;
 use crate::counters::Counter;
 use crate::reply::Reply;
 use crate::rules::fields::has_token;
@@ -42,7 +42,7 @@ impl<'a> Fetch<'a> {
             held,
             validating: held.stored.as_ref().filter(|_| !held.is_broken),
             lead,
-            ticket: held.ask.storage().ticket(held.ask.hash),
+            ticket: held.ask.ticket(),
             sent_at: now_ms(),
             personal: Vec::new(),
         }
@@ -165,7 +165,7 @@ impl<'a> Fetch<'a> {
                 .storage()
                 .place_for(&ask.key, &ask.headers, &stored.headers)
                 .await;
-            ask.publish(&key, &stored, self.ticket).await;
+            ask.publish(&key, &stored, &self.ticket).await;
         } else if !ask.wishes.no_store {
             ask.storage().remove(&key);
         }
@@ -290,14 +290,15 @@ impl<'a> Fetch<'a> {
             );
         }
         let fill = Fill::new(facts.slices, bytes);
-        let mut pump = Pump::new(ask.clone(), fill.clone(), facts, key.clone(), self.ticket);
+        let ticket = self.ticket.clone();
+        let mut pump = Pump::new(ask.clone(), fill.clone(), facts, key.clone(), ticket);
         ask.shared().fills.add(&fill);
         self.share(&stored, Some(&fill), reply.note);
         let lead = self.lead.take();
         match &key {
             // Any slice that is missing can be fetched, so the record need not wait for them.
             Some(key) if facts.is_resumable && facts.is_sliced() => {
-                ask.publish(key, &stored, self.ticket).await;
+                ask.publish(key, &stored, &self.ticket).await;
             }
             _ => (pump.record, pump.lead) = (key.as_ref().map(|_| stored.clone()), lead),
         }

@@ -10,7 +10,7 @@ use tokio::sync::watch;
 
 use super::fill::Fill;
 use super::record::Stored;
-use super::storage::Ticket;
+use super::tickets::Ticket;
 use crate::upstream::Failure;
 
 const UNSHARED_SLOTS: usize = 1 << 14;
@@ -55,6 +55,8 @@ pub(crate) struct Lead {
     flights: Arc<Flights>,
     name: Name,
     outcome: watch::Sender<Option<Outcome>>,
+    /// The epoch in the name means something only while its ticket is held.
+    _ticket: Ticket,
 }
 
 impl Flights {
@@ -78,6 +80,7 @@ impl Flights {
             flights: self.clone(),
             name,
             outcome,
+            _ticket: ticket,
         })
     }
 

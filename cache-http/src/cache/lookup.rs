@@ -80,8 +80,9 @@ pub(crate) async fn answer(ask: Rc<Ask>, mut key: Vec<u8>, found: Found) -> Repl
 impl Held {
     fn join(&self) -> Role {
         let ask = &self.ask;
-        let ticket = ask.storage().ticket(ask.hash);
-        ask.shared().flights.join(&self.key, ask.next(), ticket)
+        ask.shared()
+            .flights
+            .join(&self.key, ask.next(), ask.ticket())
     }
 
     async fn look_again(&mut self) {

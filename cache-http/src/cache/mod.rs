@@ -11,3 +11,4 @@ pub(crate) mod record;
 mod reread;
 pub(crate) mod shelf;
 pub(crate) mod storage;
+pub(crate) mod tickets;

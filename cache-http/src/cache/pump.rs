@@ -10,7 +10,7 @@ use http_body_util::BodyExt;
 use super::fill::{Fill, Pace};
 use super::flight::Lead;
 use super::record::{Facts, Stored};
-use super::storage::Ticket;
+use super::tickets::Ticket;
 use crate::ask::Ask;
 use crate::body::Body;
 
@@ -141,7 +141,7 @@ impl Pump {
         }
         let key = slices.key(&self.ask.key, offset);
         if len <= self.budget
-            && storage.honours(self.ticket)
+            && self.ticket.is_valid()
             && storage.put_slice(&self.key, &key, &slice).await
         {
             self.budget -= len;
@@ -170,7 +170,7 @@ impl Pump {
                 body,
                 ..record
             };
-            self.ask.publish(&self.key, &stored, self.ticket).await;
+            self.ask.publish(&self.key, &stored, &self.ticket).await;
         }
         self.lead = None;
     }

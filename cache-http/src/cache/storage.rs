@@ -1,17 +1,16 @@
 //! Finds, stores and removes responses.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use cache_store::{ColdRead, Entry, Lookup, Meta, Refused, Store};
 use http::HeaderMap;
 
 use super::record::{Record, Slices, Stored, Variants};
+use super::tickets::{Ticket, Tickets};
 use crate::rules::fields::Fields;
 use crate::rules::vary;
 
-const EPOCHS: usize = 1 << 14;
 /// How long a fetch waits for a disk that is behind, before it goes on without storing.
 const DISK_PAUSE: Duration = Duration::from_millis(2);
 const DISK_PAUSES: usize = 500;
@@ -21,8 +20,7 @@ const MAX_SLICES_REMOVED: usize = 1 << 15;
 pub(crate) struct Storage {
     store: Store,
     pub(crate) capacity: u64,
-    /// Counts of removals, by steering hash, so that a fetch that began before one stores nothing.
-    epochs: Box<[AtomicU64]>,
+    pub(crate) tickets: Tickets,
 }
 
 /// How far a look-up has come.
@@ -30,13 +28,6 @@ pub(crate) enum Found {
     Response(Entry),
     OnDisk(ColdRead),
     Nothing,
-}
-
-/// The right to store what one fetch brings. A removal of the URL voids it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Ticket {
-    slot: usize,
-    pub(crate) epoch: u64,
 }
 
 async fn from_disk(read: ColdRead) -> Option<Entry> {
@@ -60,7 +51,7 @@ impl Storage {
         Self {
             capacity: store.stats().capacity,
             store,
-            epochs: (0..EPOCHS).map(|_| AtomicU64::new(0)).collect(),
+            tickets: Tickets::default(),
         }
     }
 
@@ -140,27 +131,6 @@ impl Storage {
             .find(|&offset| self.contains(&slices.key(url_key, offset)) == present)
     }
 
-    pub(crate) fn ticket(&self, hash: u64) -> Ticket {
-        let slot = hash as usize % EPOCHS;
-        let epoch = self.epochs[slot].load(SeqCst);
-        Ticket { slot, epoch }
-    }
-
-    pub(crate) fn honours(&self, ticket: Ticket) -> bool {
-        self.epochs[ticket.slot].load(SeqCst) == ticket.epoch
-    }
-
-    /// Voids the tickets of one URL, or of all. This must come before the removal itself.
-    pub(crate) fn void_tickets(&self, hash: Option<u64>) {
-        let slots = hash.map_or(0..EPOCHS, |hash| {
-            let slot = hash as usize % EPOCHS;
-            slot..slot + 1
-        });
-        for epoch in &self.epochs[slots] {
-            epoch.fetch_add(1, SeqCst);
-        }
-    }
-
     /// The key for a response to `request`. If it varies, the URL's key is made to say so.
     pub(crate) async fn place_for(
         &self,
@@ -188,12 +158,12 @@ impl Storage {
     }
 
     /// Stores a response, and says whether that worked.
-    pub(crate) async fn publish(&self, key: &[u8], stored: &Stored, ticket: Ticket) -> bool {
+    pub(crate) async fn publish(&self, key: &[u8], stored: &Stored, ticket: &Ticket) -> bool {
         let value = stored.to_bytes();
         let put = || self.store.put(key, Meta::now(), &value);
-        let is_stored = self.honours(ticket) && patiently(put).await;
+        let is_stored = ticket.is_valid() && patiently(put).await;
         // A removal may have come between the check and the put.
-        is_stored && (self.honours(ticket) || !self.store.remove(key))
+        is_stored && (ticket.is_valid() || !self.store.remove(key))
     }
 
     pub(crate) async fn put_slice(&self, whole: &[u8], key: &[u8], bytes: &[u8]) -> bool {

@@ -51,7 +51,7 @@ pub(crate) async fn here(ask: &Ask, url: &HttpUrl, is_home: bool) {
         tell(ask, previous, Errand::Invalidate, url).await;
     }
     let (storage, key) = (ask.storage(), record::key_of(url));
-    storage.void_tickets(Some(hash));
+    storage.tickets.void(&key, false);
     if storage.contains(&key) {
         storage.remove(&key);
         ask.worker.strategy(|strategy, _| strategy.gone(hash));
