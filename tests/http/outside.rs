@@ -6,7 +6,7 @@ use std::io::Read;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use serde_json::Value;
+use serde_json::{Map, Value};
 use testkit::{Daemon, free_address, wait_until};
 
 use crate::support::{
@@ -272,9 +272,16 @@ const COOKIES: [&str; 2] = [
     "304-etag-update-response-Set-Cookie",
     "headers-store-Set-Cookie",
 ];
-/// Prints each test that applies to a proxy.
-const LIST_TESTS: &str = "const groups = [...(await import('./tests/index.mjs')).default, (await import('./tests/surrogate-control.mjs')).default];
-    console.log(JSON.stringify(groups.flatMap(group => group.tests).filter(test => !test.browser_only)))";
+const TRIES_IF_OUTLIVED: usize = 3;
+/// Gives each test that applies to a proxy.
+const LOAD_TESTS: &str = "const groups = [...(await import('./tests/index.mjs')).default, (await import('./tests/surrogate-control.mjs')).default];
+    const tests = groups.flatMap(group => group.tests).filter(test => !test.browser_only);";
+const LIST_TESTS: &str = "console.log(JSON.stringify(tests))";
+/// Runs the tests of `IDS` through the cache at `BASE`, and prints their results.
+const RUN_TESTS: &str = "const { runTests, getResults } = await import('./client/runner.mjs');
+    const chosen = tests.filter(test => process.env.IDS.split(' ').includes(test.id));
+    await runTests([{ tests: chosen }], (await import('node-fetch')).default, false, process.env.BASE);
+    console.log(JSON.stringify(getResults()))";
 /// Starts the suite's origin, on loopback alone.
 const SERVE: &str = "const { prototype } = (await import('net')).Server, { listen } = prototype;
     prototype.listen = function (port) { return listen.call(this, port, '127.0.0.1') };
@@ -310,7 +317,14 @@ fn the_outside_suite_passes_through_one_box_and_through_a_cluster() {
         ]);
         command
     };
-    let tests: Vec<Value> = serde_json::from_str(&run(&mut node(LIST_TESTS))).unwrap();
+    let list = run(&mut node(&format!("{LOAD_TESTS}{LIST_TESTS}")));
+    let tests: Vec<Value> = serde_json::from_str(&list).unwrap();
+    let run_through = |cache: &Cache, tests: &[&Value]| -> Map<String, Value> {
+        let ids: Vec<_> = tests.iter().map(|test| id_of(test)).collect();
+        let mut client = node(&format!("{LOAD_TESTS}{RUN_TESTS}"));
+        client.env("BASE", cache.url("")).env("IDS", ids.join(" "));
+        serde_json::from_str(&run(&mut client)).unwrap()
+    };
     let address = free_address();
     let settings = [
         ("protocol", "http"),
@@ -337,40 +351,52 @@ fn the_outside_suite_passes_through_one_box_and_through_a_cluster() {
     ];
     std::thread::scope(|threads| {
         for (name, cache, excused) in &caches {
-            let mut client = node("await import('./cli.mjs')");
-            client
-                .env("npm_config_base", cache.url(""))
-                .env("npm_package_config_id", "");
-            let tests = &tests;
+            let (tests, run_through) = (&tests, &run_through);
             threads.spawn(move || {
-                judge(
-                    name,
-                    tests,
-                    &serde_json::from_str(&run(&mut client)).unwrap(),
-                    excused,
-                );
+                let mut due: Vec<_> = tests.iter().collect();
+                let mut results = Map::new();
+                for _ in 0..TRIES_IF_OUTLIVED {
+                    results.extend(run_through(cache, &due));
+                    due.retain(|test| was_outlived(test, &results[id_of(test)]));
+                    if due.is_empty() {
+                        break;
+                    }
+                }
+                judge(name, tests, &results, excused);
             });
         }
     });
 }
 
-fn judge(name: &str, tests: &[Value], results: &Value, excused: &[&str]) {
+fn id_of(test: &Value) -> &str {
+    test["id"].as_str().unwrap()
+}
+
+/// Whether a test missed a response that is fresh for two seconds. The suite runs a hundred tests
+/// at once, and on a busy machine its origin then takes longer than that to answer.
+fn was_outlived(test: &Value, result: &Value) -> bool {
+    let requests = test["requests"].to_string();
+    let is_brief = requests.contains("\"max-age=2\"") || requests.contains("\"max-age=2,");
+    is_brief && result.to_string().contains("does not come from cache")
+}
+
+fn judge(name: &str, tests: &[Value], results: &Map<String, Value>, excused: &[&str]) {
     let failures = |kind: &str| {
         let of_kind = tests
             .iter()
             .filter(|test| test["kind"].as_str().unwrap_or("required") == kind);
-        let ids: Vec<_> = of_kind.map(|test| test["id"].as_str().unwrap()).collect();
+        let ids: Vec<_> = of_kind.map(id_of).collect();
         let failed: BTreeSet<_> = ids
             .iter()
             .copied()
-            .filter(|id| results[id] != true)
+            .filter(|&id| results[id] != true)
             .collect();
         println!(
             "{name}: {} of {} {kind} tests pass",
             ids.len() - failed.len(),
             ids.len()
         );
-        for id in &failed {
+        for &id in &failed {
             println!("{name}:   {id}: {}", results[id]);
         }
         (failed, ids.len())
