@@ -211,7 +211,11 @@ pub(crate) fn serve_with_ring(shared: &Shared, mut ring: IoUring) {
             unsafe { ring.submission().push(&poll.build().user_data(DOORBELL)) }
                 .expect("the ring holds the doorbell");
         }
-        ring::submit_and_wait(&mut ring, 1);
+        if vacant.len() == IN_FLIGHT {
+            ring::submit_and_idle(&mut ring);
+        } else {
+            ring::submit_and_wait(&mut ring, 1);
+        }
 
         for completion in ring.completion() {
             let slot = completion.user_data();

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU16, Ordering::Release};
 use std::time::Duration;
 
 use io_uring::types::{BufRingEntry, Fd, RecvMsgOut, SubmitArgs, Timespec};
-use io_uring::{IoUring, cqueue, opcode};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode};
 use memmap2::MmapMut;
 
 use super::message::{CONTROL_BYTES, NAME_BYTES, empty_header, take};
@@ -123,11 +123,18 @@ impl Uring {
     pub(super) fn receive(&mut self, timeout: Duration, inbox: &mut Inbox) {
         self.arm();
         let timeout = Timespec::from(timeout);
+        let args = SubmitArgs::new().timespec(&timeout);
+        // Or else an idle node looks as if it waited for a disk.
+        let mut flags = EnterFlags::empty();
+        flags.set(
+            EnterFlags::NO_IOWAIT,
+            self.receives.params().is_feature_no_iowait(),
+        );
         // A time-out or a signal just means an empty batch.
         let _ = self
             .receives
             .submitter()
-            .submit_with_args(1, &SubmitArgs::new().timespec(&timeout));
+            .submit_with_args_and_flags(1, &args, flags);
         for completion in self.receives.completion() {
             let socket = completion.user_data() as usize;
             if !cqueue::more(completion.flags()) {

@@ -4,11 +4,13 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
-use io_uring::{IoUring, Probe, opcode, squeue, types};
+use io_uring::{EnterFlags, IoUring, Probe, opcode, squeue, types};
 
 /// The most writes submitted at once.
 pub(crate) const BATCH: usize = 64;
+const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
 /// A ring that can read and write.
 pub(crate) fn open(entries: u32) -> io::Result<IoUring> {
@@ -29,10 +31,25 @@ pub(crate) fn submit_and_wait(ring: &mut IoUring, wanted: usize) {
         match ring.submit_and_wait(wanted) {
             Ok(_) if ring.completion().len() >= wanted => return,
             Err(error) if error.kind() != io::ErrorKind::Interrupted => {
-                std::thread::sleep(std::time::Duration::from_millis(1));
+                std::thread::sleep(RETRY_PAUSE);
             }
             _ => {}
         }
+    }
+}
+
+/// Submits what is queued and waits for a completion, with no disk at work. Where the kernel
+/// allows, it does not count as I/O wait.
+pub(crate) fn submit_and_idle(ring: &mut IoUring) {
+    let args = types::SubmitArgs::new();
+    let idle = || {
+        ring.submitter()
+            .submit_with_args_and_flags(1, &args, EnterFlags::NO_IOWAIT)
+    };
+    if !ring.params().is_feature_no_iowait() {
+        submit_and_wait(ring, 1);
+    } else if idle().is_err() {
+        std::thread::sleep(RETRY_PAUSE);
     }
 }
 
