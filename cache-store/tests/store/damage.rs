@@ -49,11 +49,15 @@ fn losses(folder: &TempDir, bytes: &[u8]) -> usize {
     lost
 }
 
+/// Where an entry's value is. A segment's free part may hold a copy from an earlier use of its
+/// buffer, whose sequence is not the segment's.
 fn offset_of(bytes: &[u8], number: u64) -> usize {
     let wanted = value(number, 1000);
-    bytes
-        .windows(32)
-        .position(|window| window == &wanted[..32])
+    let sequence_at = |start: usize| &bytes[start + 8..start + 16];
+    let is_current =
+        |at: usize| sequence_at(at - key(number).len() - 64) == sequence_at(at & !0x7fff);
+    (0..bytes.len())
+        .find(|&at| bytes[at..].starts_with(&wanted[..32]) && is_current(at))
         .unwrap()
 }
 
