@@ -104,7 +104,7 @@ impl Ask {
     }
 
     pub(crate) fn ticket(&self) -> Ticket {
-        self.storage().tickets.issue(&self.key[..])
+        self.storage().tickets.issue(&self.key)
     }
 
     pub(crate) fn count(&self, counter: Counter) {

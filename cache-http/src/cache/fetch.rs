@@ -1,6 +1,7 @@
 //! Fetches or revalidates a response, stores it, and hands it to those that wait for it.
 
 use std::ops::Range;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use cache_policy::strategy::Note;
@@ -30,7 +31,7 @@ pub(crate) struct Fetch<'a> {
     /// The stored response that a 304 would confirm.
     validating: Option<&'a Stored>,
     lead: Option<Lead>,
-    ticket: Ticket,
+    ticket: Rc<Ticket>,
     sent_at: u64,
     /// The fields of the reply that are for this client alone.
     personal: Vec<(HeaderName, HeaderValue)>,
@@ -42,7 +43,7 @@ impl<'a> Fetch<'a> {
             held,
             validating: held.stored.as_ref().filter(|_| !held.is_broken),
             lead,
-            ticket: held.ask.ticket(),
+            ticket: held.ask.ticket().into(),
             sent_at: now_ms(),
             personal: Vec::new(),
         }

@@ -26,7 +26,7 @@ pub(crate) struct Pump {
     facts: Facts,
     /// The key of the response's record.
     key: Vec<u8>,
-    ticket: Ticket,
+    ticket: Rc<Ticket>,
     /// How much more may be stored.
     budget: u64,
     /// The record, if it may be stored only with the whole body.
@@ -42,7 +42,7 @@ impl Pump {
         fill: Arc<Fill>,
         facts: Facts,
         key: Option<Vec<u8>>,
-        ticket: Ticket,
+        ticket: Rc<Ticket>,
     ) -> Self {
         let capacity = ask.storage().capacity;
         // One long object must not push out everything else.

@@ -229,7 +229,7 @@ impl Source {
         let (ask, asked) = (&self.ask, fill.asked.clone());
         let (storage, facts) = (ask.storage(), self.stored.facts);
         let key = storage.contains(&self.key).then(|| self.key.clone());
-        let pump = Pump::new(ask.clone(), fill, facts, key, ask.ticket());
+        let pump = Pump::new(ask.clone(), fill, facts, key, ask.ticket().into());
         let mut headers = ask.headers.clone();
         conditional::ask_to_validate(&mut headers, None);
         headers.insert(RANGE, Wanted::Between(asked.start, asked.end).to_field());

@@ -24,8 +24,8 @@ pub(crate) struct Ticket {
 }
 
 impl Tickets {
-    pub(crate) fn issue(&self, url_key: impl Into<Arc<[u8]>>) -> Ticket {
-        let url_key = url_key.into();
+    pub(crate) fn issue(&self, url_key: &[u8]) -> Ticket {
+        let url_key = Arc::<[u8]>::from(url_key);
         let mut table = self.0.lock();
         let url = table.entry(url_key.clone()).or_default();
         url.tickets += 1;
@@ -54,14 +54,6 @@ impl Ticket {
     }
 }
 
-impl Clone for Ticket {
-    fn clone(&self) -> Self {
-        let mut ticket = self.table.issue(self.url_key.clone());
-        ticket.epoch = self.epoch;
-        ticket
-    }
-}
-
 impl Drop for Ticket {
     fn drop(&mut self) {
         let mut table = self.table.0.lock();
@@ -77,18 +69,19 @@ impl Drop for Ticket {
 #[cfg(test)]
 mod tests {
     use std::collections::HashSet;
+    use std::rc::Rc;
 
     use super::{Ticket, Tickets};
 
     #[test]
     fn a_ticket_is_void_exactly_after_a_removal_of_its_url_and_leaves_nothing_behind() {
         let (tickets, mut random) = (Tickets::default(), fastrand::Rng::with_seed(1));
-        let mut held: Vec<(Ticket, &[u8], bool)> = Vec::new();
+        let mut held: Vec<(Rc<Ticket>, &[u8], bool)> = Vec::new();
         for _ in 0..10_000 {
             let key = random.choice(["a", "ab", "abc", "b"]).unwrap().as_bytes();
             let some = random.choice(0..held.len());
             match (random.u8(..6), some) {
-                (0, _) if held.len() < 8 => held.push((tickets.issue(key), key, true)),
+                (0, _) if held.len() < 8 => held.push((tickets.issue(key).into(), key, true)),
                 (1, Some(at)) if held.len() < 8 => held.push(held[at].clone()),
                 (2 | 3, Some(at)) => drop(held.swap_remove(at)),
                 _ => {
