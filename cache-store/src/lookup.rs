@@ -121,19 +121,22 @@ impl Shared {
             }
             for &hash in hashes[..len].iter().skip(wanted.start) {
                 let index = self.index.read();
-                let Some(found) = index.find(hash).map(|slot| index.locate(slot)) else {
+                let Some(slot) = index.find(hash) else {
                     continue;
                 };
+                let (found, is_news) = (index.locate(slot), index.policy.heeds_hit(slot));
                 drop(index);
                 if let Some(offset) = found.view.cold_offset(found.place.range(), now) {
-                    cold.get_or_insert((found, offset));
+                    cold.get_or_insert((found, offset, is_news));
                 } else if !only_fresh
                     || Record::read(found.view.bytes(found.place.range()))
                         .is_none_or(|record| now < record.meta.fresh_until)
                 {
                     match self.read_hot(found, prefix, rule, now) {
                         Ok(entry) => {
-                            self.note_hit(hash);
+                            if is_news {
+                                self.note_hit(hash);
+                            }
                             return Lookup::Hit(entry);
                         }
                         Err(miss) => reason = miss,
@@ -144,10 +147,12 @@ impl Shared {
                 break;
             }
         }
-        let Some((found, offset)) = cold else {
+        let Some((found, offset, is_news)) = cold else {
             return self.miss(reason);
         };
-        self.note_hit(found.hash);
+        if is_news {
+            self.note_hit(found.hash);
+        }
         Lookup::Cold(ColdRead::new(self, found, offset, prefix, rule))
     }
 
