@@ -159,14 +159,26 @@ impl Writer {
             }
             shared.counters.lost.add(self.drop_entries(id));
         }
-        let position = shared.index.read().segments[id]
-            .position
-            .expect("it is in the file");
-        self.write(&[(
-            shared.geometry.offset_of(position),
-            &[0; directory::FREE_LEN],
-        )])?;
-        let segment = shared.index.write().segments.remove(id);
+        self.free(id)
+    }
+
+    /// Gives up the position of a segment that has nothing live, and so can get no new reader.
+    fn free(&mut self, id: u32) -> io::Result<()> {
+        let index = self.shared.index.read();
+        let segment = &index.segments[id];
+        let position = segment.position.expect("it is in the file");
+        // A reader may have come since it was chosen, for a record that lies within `FREE_LEN`.
+        let (offset, cleared) = if segment.is_pinned() {
+            (
+                directory::HEADER_LEN as u64,
+                vec![DEAD; segment.marks.len()],
+            )
+        } else {
+            (0, vec![0; directory::FREE_LEN])
+        };
+        drop(index);
+        self.write(&[(self.shared.geometry.offset_of(position) + offset, &cleared)])?;
+        let segment = self.shared.index.write().segments.remove(id);
         self.space.release(position, segment.view);
         Ok(())
     }
@@ -257,5 +269,38 @@ impl Writer {
             self.survivors = None;
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Arc, Writer};
+    use crate::format::directory::FREE_LEN;
+    use crate::{MIN_CAPACITY, Meta, Options, Store};
+
+    #[test]
+    fn a_reader_that_pins_a_chosen_segment_keeps_its_bytes_and_revives_nothing() {
+        let folder = tempfile::tempdir().unwrap();
+        let options = || Options {
+            capacity: MIN_CAPACITY,
+            ..Options::default()
+        };
+        let open = || Store::open(&folder, options()).unwrap();
+        // So long that it starts in the part of its segment that is cleared.
+        let value = vec![7; open().max_value_len(3) - FREE_LEN / 2];
+        open().put(b"key", Meta::now(), &value).unwrap();
+
+        let store = open();
+        let entry = store.get(b"key").wait().unwrap();
+        let shared = store.shared();
+        let id = shared.index.read().segments.iter().next().unwrap().0;
+        assert!(store.remove(b"key"));
+        let mut writer = Writer::new(Arc::clone(shared), None, Vec::new());
+        writer.compact(id).unwrap();
+        assert!(entry.key() == b"key" && entry.as_ref() == value);
+
+        drop((entry, writer, store));
+        let stats = open().stats();
+        assert_eq!((stats.entries, stats.lost), (0, 0));
     }
 }

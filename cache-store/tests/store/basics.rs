@@ -205,6 +205,37 @@ fn held_entries_keep_their_bytes_and_do_not_stop_the_store() {
 }
 
 #[test]
+fn entries_taken_during_compaction_keep_their_bytes() {
+    const KEYS: u64 = 100;
+    let folder = folder();
+    let options = Options {
+        write_queue_bytes: 0,
+        ..options(MIB / 4)
+    };
+    let store = Store::open(&folder, options).unwrap();
+    let values: Vec<_> = (0..KEYS).map(|number| value(number, 1000)).collect();
+    let done = AtomicBool::new(false);
+    let read = || {
+        let mut rng = fastrand::Rng::with_seed(1);
+        while !done.load(Ordering::Relaxed) {
+            let number = rng.u64(..KEYS);
+            if let Some(entry) = store.get(&key(number)).wait() {
+                thread::sleep(Duration::from_micros(20));
+                assert!(entry.as_ref() == values[number as usize], "{entry:?}");
+            }
+        }
+    };
+    thread::scope(|scope| {
+        scope.spawn(read);
+        let mut rng = fastrand::Rng::with_seed(2);
+        fill(&store, (0..50_000).map(|_| rng.u64(..KEYS)));
+        done.store(true, Ordering::Relaxed);
+    });
+    let stats = store.stats();
+    assert!(stats.hits_hot > 0 && stats.misses_corrupt == 0, "{stats:?}");
+}
+
+#[test]
 fn a_full_queue_refuses_and_recovers() {
     let folder = folder();
     let store = Store::open(
