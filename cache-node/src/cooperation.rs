@@ -195,8 +195,13 @@ impl Cooperation {
     #[inline]
     pub fn hit(&mut self, snapshot: &Snapshot, object: Object<'_>, note: Note) -> Note {
         self.run(snapshot, object, |strategy, host| {
-            host.remember();
-            strategy.hit(host, object.hash, charge(snapshot, object), note)
+            let is_news = host.remember();
+            let reply = strategy.hit(host, object.hash, charge(snapshot, object), note);
+            // A timer or another thread may have evicted it since the look-up.
+            if is_news && host.forget_if_missing() {
+                strategy.gone(object.hash);
+            }
+            reply
         })
     }
 
@@ -272,21 +277,21 @@ struct LiveHost<'a> {
 }
 
 impl LiveHost<'_> {
+    /// Enters the object in the books. Says whether they lacked it.
     #[inline]
-    fn remember(&mut self) {
+    fn remember(&mut self) -> bool {
         let Object {
             hash, store_key, ..
         } = self.object;
-        if let Some(books) = &mut self.books
-            && books
-                .keys
-                .get(&hash)
-                .is_none_or(|known| **known != *store_key)
-            && let Some(replaced) = books.keys.insert(hash, store_key.into())
-        {
+        let Some(Books { keys, .. }) = &mut self.books else {
+            return false;
+        };
+        let is_news = keys.get(&hash).is_none_or(|known| **known != *store_key);
+        if is_news && let Some(replaced) = keys.insert(hash, store_key.into()) {
             // A prefix Interest has found newer Data, and the strategy counts one object a hash.
             self.store.inspect(|store| _ = store.remove(&replaced));
         }
+        is_news
     }
 
     fn forget_if_missing(&mut self) -> bool {

@@ -39,6 +39,12 @@ impl Core {
         self.store.as_ref()
     }
 
+    /// How many objects the strategy takes the store to hold, if it keeps count. For tests.
+    #[doc(hidden)]
+    pub fn booked_objects(&self) -> Option<usize> {
+        Some(self.ledger.as_ref()?.lock().known_keys())
+    }
+
     /// The newest snapshot. A hot path keeps a [`SnapshotCache`](crate::SnapshotCache).
     pub fn snapshot(&self) -> Arc<Snapshot> {
         self.snapshot.lock().clone()

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use cache_node::Node;
+use cache_node::{Cooperation, Node, Object};
+use cache_policy::strategy::Note;
 use cache_store::Stats;
 use replay::Replay;
 use tempfile::TempDir;
 use testkit::{wait_until, wait_within};
 
-use crate::cases::{Case, OBJECTS_PER_CACHE, cluster_file, open_trace};
+use crate::cases::{Case, OBJECT_BYTES, OBJECTS_PER_CACHE, open_trace};
 use crate::unreliable::Cluster;
 
 fn store(node: &Node) -> Stats {
@@ -39,10 +40,7 @@ fn send(case: &Case, cluster: &Cluster, prefix: &str, alpha: f64, requests: u64)
 /// Gives the cluster after a spell of bad network, in which nothing was left waiting.
 fn weather(name: &str) -> (&'static Case, Cluster) {
     let case = Case::named(name);
-    let folder = TempDir::new().unwrap();
-    let trace = folder.path().join("trace");
-    case.write_trace(&trace, "/storm", 1.0, 1);
-    let cluster = Cluster::start(cluster_file(&case.scenario(open_trace(&trace, 0))));
+    let cluster = Cluster::of(case);
     cluster.set_bad(true);
     let hit_ratio = send(case, &cluster, "/storm", 1.0, 1200);
     let faults = cluster.set_bad(false);
@@ -63,35 +61,41 @@ fn every_request_is_answered_and_none_is_left_waiting() {
     }
 }
 
-/// Books that count what the store lacks would leave it short. A store that holds what the books
-/// lack would have to evict by itself.
 #[test]
 fn books_and_stores_still_agree() {
     for name in ["local fraction", "big", "big, S3-FIFO", "big, dCLIMB"] {
         let (case, cluster) = weather(name);
         send(case, &cluster, "/calm", 0.0, 1200);
-        let with_clients = &cluster.nodes[3..];
-        for node in with_clients {
-            let Stats {
-                entries, evictions, ..
-            } = store(node);
-            assert_eq!((entries, evictions), (OBJECTS_PER_CACHE, 0), "{name}");
+        for (number, node) in cluster.nodes.iter().enumerate() {
+            // A node with no clients need not be full. Under a local fraction it uses only its hashed
+            // part, and under BIG its edges share copies and still count the demotions that were lost.
+            let has_clients = number >= 3;
+            let least = OBJECTS_PER_CACHE / if has_clients { 1 } else { 2 };
+            // Repeated requests and demotions may still be on their way.
+            let what = format!("{name}: node {number} to book and hold {least} or more");
+            wait_until(&what, || {
+                let entries = store(node).entries;
+                entries >= least && node.core().booked_objects() == Some(entries as usize)
+            });
+            assert_eq!(store(node).evictions, 0, "{name}: node {number}");
         }
-        for node in &cluster.nodes[..3] {
-            let Stats {
-                entries, evictions, ..
-            } = store(node);
-            // Under a local fraction, a node with no clients uses only its hashed part.
-            let least = if case.kind.is_hash_routing() {
-                50
-            } else {
-                OBJECTS_PER_CACHE - 5
-            };
-            assert!(
-                entries >= least && evictions == 0,
-                "{name}: {entries}, {evictions}"
-            );
-        }
+    }
+}
+
+#[test]
+fn a_hit_on_what_has_just_been_evicted_stays_off_the_books() {
+    for name in ["local fraction", "big", "mc3"] {
+        let cluster = Cluster::of(Case::named(name));
+        let core = cluster.nodes[6].core();
+        let evicted = Object {
+            hash: 1,
+            store_key: b"evicted",
+            bytes: OBJECT_BYTES,
+        };
+        let (mut strategy, mut note) = (Cooperation::new(core.clone()), Note::default());
+        strategy.request(&core.snapshot(), evicted, &mut note);
+        strategy.hit(&core.snapshot(), evicted, note);
+        assert_eq!(core.booked_objects(), Some(0), "{name}");
     }
 }
 

@@ -1,19 +1,15 @@
 //! Data goes stale in live nodes, as it never does in the simulator.
 
 use cluster::OriginUrl;
-use tempfile::TempDir;
 use testkit::{Peer, data, interest, interest_with};
 
-use crate::cases::{Case, cluster_file, open_trace};
+use crate::cases::Case;
 use crate::unreliable::Cluster;
 
 #[test]
 fn a_stale_copy_is_replaced_where_it_is() {
     for name in ["lcd", "big, dCLIMB"] {
-        let (case, folder) = (Case::named(name), TempDir::new().unwrap());
-        let trace = folder.path().join("trace");
-        case.write_trace(&trace, "/other", 0.0, 1);
-        let cluster = Cluster::start(cluster_file(&case.scenario(open_trace(&trace, 0))));
+        let cluster = Cluster::of(Case::named(name));
         let OriginUrl::Udp(address) = cluster.config.origins[0].url else {
             panic!("not NDN")
         };

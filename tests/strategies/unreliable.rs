@@ -15,6 +15,8 @@ use router_common::header::{Header, kind};
 use tempfile::TempDir;
 use testkit::{free_address, wait_until};
 
+use crate::cases::{Case, cluster_file, open_trace};
+
 /// Of every 100 messages, while the network is bad.
 const LOST: u8 = 5;
 const REPEATED_AT_ONCE: u8 = 5;
@@ -40,9 +42,12 @@ pub(crate) struct Cluster {
 }
 
 impl Cluster {
-    /// Moves `config` to loopback and starts its nodes, on a good network.
-    pub(crate) fn start(mut config: Config) -> Self {
+    /// Starts the nodes of `case` on loopback, on a good network.
+    pub(crate) fn of(case: &Case) -> Self {
         let stores = TempDir::new().unwrap();
+        let trace = stores.path().join("trace");
+        case.write_trace(&trace, "/any", 0.0, 1);
+        let mut config = cluster_file(&case.scenario(open_trace(&trace, 0)));
         config.routers.clear();
         config.allow = vec!["127.0.0.1/32".parse().unwrap()];
         config.origins[0].url = OriginUrl::Udp(free_address());
