@@ -1,5 +1,6 @@
 //! NDN clients and origins that a test controls.
 
+use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -102,7 +103,13 @@ impl Peer {
             .set_read_timeout(Some(patience))
             .expect("it is not zero");
         let mut wire = vec![0; 10_000];
-        let (len, from) = self.0.recv_from(&mut wire).ok()?;
+        let (len, from) = loop {
+            match self.0.recv_from(&mut wire) {
+                // A read with a timeout is not restarted, and another test's child can signal.
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                received => break received.ok()?,
+            }
+        };
         wire.truncate(len);
         Some(Packet { from, wire })
     }

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
 
 use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, geteuid};
 use serde_json::{Value, json};
 
 pub(crate) struct Browser {
@@ -25,11 +25,12 @@ impl Browser {
             .args(["-c", "exec chromium \"$@\" 3<&0 4>&1 >/dev/null 2>&1", "sh"])
             .args([
                 "--headless",
-                "--no-sandbox",
                 "--disable-gpu",
                 "--disable-dev-shm-usage",
                 "--remote-debugging-pipe",
             ])
+            // Chromium will not start as root with its sandbox on.
+            .args(geteuid().is_root().then_some("--no-sandbox"))
             .args([
                 "--disable-background-networking",
                 "--disable-component-update",
