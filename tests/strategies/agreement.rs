@@ -21,9 +21,9 @@ const SEEDS: u64 = 10;
 fn run(case: &Case, lab: &mut Option<Lab>) -> (Value, Vec<Outcome>) {
     let folder = TempDir::new().unwrap();
     let (trace, log) = (folder.path().join("trace"), folder.path().join("log"));
-    // Long enough for the allowed gap to be about four standard deviations of a run.
+    // Long enough for the allowed gap to be over four standard deviations of a run.
     let measured = match case.kind {
-        StrategyKind::ProbCache => 12_000,
+        StrategyKind::ProbCache => 24_000,
         StrategyKind::Lcp | StrategyKind::RandomWalk => 5000,
         _ => 1500,
     };
@@ -87,14 +87,20 @@ fn every_strategy_hits_as_often_as_the_simulator_says() {
             case.name
         );
         let mut row = Row::default().with("strategy", case.name);
-        let mut compared = vec![("all", all)];
+        // Chance moves hits between tiers more than it changes their sum.
+        let [allowed, allowed_at_edge] = if case.is_timed_or_random() {
+            [2.0, 3.0]
+        } else {
+            [1.0; 2]
+        };
+        let mut compared = vec![("all", all, allowed)];
         // The hits must be in the right tier too. Under hash-routing, live nodes have no tiers.
         if !case.kind.is_hash_routing() {
             let first = points(&|run| run.hit_ratio_by_tier.first().copied().unwrap_or(0.0));
-            compared.push(("edge", [first, live_points(&live["hit_ratio_by_tier"][0])]));
+            let edge = [first, live_points(&live["hit_ratio_by_tier"][0])];
+            compared.push(("edge", edge, allowed_at_edge));
         }
-        let allowed = if case.is_timed_or_random() { 2.0 } else { 1.0 };
-        for (what, [simulated, measured]) in compared {
+        for (what, [simulated, measured], allowed) in compared {
             row = row
                 .with(&format!("{what}: sim"), format!("{simulated:.1}"))
                 .with(&format!("{what}: lab"), format!("{measured:.1}"));
