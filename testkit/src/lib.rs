@@ -17,7 +17,7 @@ pub use cluster::{Cluster, fails, succeeds};
 pub use daemon::Daemon;
 pub use nix::sys::signal::Signal;
 pub use peer::{Origin, Packet, Peer, data, interest, interest_with, name};
-pub use ports::free_address;
+pub use ports::{are_unused, free_address};
 
 /// Polls until `probe` gives something. Fails after a time that even a loaded machine keeps to.
 #[track_caller]

@@ -7,7 +7,7 @@ use cache_policy::strategy::Note;
 use cache_store::Stats;
 use replay::Replay;
 use tempfile::TempDir;
-use testkit::{wait_until, wait_within};
+use testkit::{are_unused, wait_until, wait_within};
 
 use crate::cases::{Case, OBJECT_BYTES, OBJECTS_PER_CACHE, open_trace};
 use crate::unreliable::Cluster;
@@ -21,6 +21,8 @@ fn send(case: &Case, cluster: &Cluster, prefix: &str, alpha: f64, requests: u64)
     let folder = TempDir::new().unwrap();
     let trace = folder.path().join("trace");
     case.write_trace(&trace, prefix, alpha, requests);
+    // A child that another test has forked may still hold the last replay's socket.
+    wait_until("the origin's port", || are_unused(&[cluster.origin.port()]));
     let replay = Replay {
         config: &cluster.config,
         network: &case.network(),

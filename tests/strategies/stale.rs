@@ -1,6 +1,5 @@
 //! Data goes stale in live nodes, as it never does in the simulator.
 
-use cluster::OriginUrl;
 use testkit::{Peer, data, interest, interest_with};
 
 use crate::cases::Case;
@@ -10,10 +9,7 @@ use crate::unreliable::Cluster;
 fn a_stale_copy_is_replaced_where_it_is() {
     for name in ["lcd", "big, dCLIMB"] {
         let cluster = Cluster::of(Case::named(name));
-        let OriginUrl::Udp(address) = cluster.config.origins[0].url else {
-            panic!("not NDN")
-        };
-        let (origin, client) = (Peer::at(address), Peer::default());
+        let (origin, client) = (Peer::at(cluster.origin), Peer::default());
         let edge = cluster.config.nodes[6].listen;
         let fetch = |interest: &[u8], data: &[u8]| {
             client.send(edge, interest);

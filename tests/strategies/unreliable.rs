@@ -35,6 +35,8 @@ struct Relay {
 pub(crate) struct Cluster {
     /// With the nodes' own addresses, and no routers.
     pub(crate) config: Config,
+    /// Where the nodes ask. Nothing listens there.
+    pub(crate) origin: SocketAddr,
     pub(crate) nodes: Vec<Node>,
     relay: Arc<Relay>,
     threads: Vec<JoinHandle<()>>,
@@ -50,7 +52,8 @@ impl Cluster {
         let mut config = cluster_file(&case.scenario(open_trace(&trace, 0)));
         config.routers.clear();
         config.allow = vec!["127.0.0.1/32".parse().unwrap()];
-        config.origins[0].url = OriginUrl::Udp(free_address());
+        let origin = free_address();
+        config.origins[0].url = OriginUrl::Udp(origin);
         for node in &mut config.nodes {
             (node.listen, node.store) = (free_address(), stores.path().join(&node.name));
             node.threads = Some(2);
@@ -86,6 +89,7 @@ impl Cluster {
         });
         Self {
             config,
+            origin,
             nodes,
             relay,
             threads,

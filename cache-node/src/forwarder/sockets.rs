@@ -83,11 +83,12 @@ pub(super) fn enlarge(socket: &Socket) -> io::Result<()> {
 }
 
 /// The kernel takes a process's `io_uring` down after the process has ended, and holds its sockets
-/// until then, so a node that is restarted at once finds its own address in use.
-fn bind_once_free(address: SocketAddr) -> io::Result<UdpSocket> {
+/// until then, so a node that is restarted at once finds its own address in use. A child of this
+/// process holds them too, until it calls exec.
+fn once_free<T>(bind: impl Fn() -> io::Result<T>) -> io::Result<T> {
     let deadline = Instant::now() + BIND_PATIENCE;
     loop {
-        match UdpSocket::bind(address) {
+        match bind() {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline => {
                 std::thread::sleep(Duration::from_millis(10));
             }
@@ -100,7 +101,7 @@ fn bind_once_free(address: SocketAddr) -> io::Result<UdpSocket> {
 /// steering header names, and a client's to any.
 pub(super) fn listeners(address: SocketAddr, count: usize) -> io::Result<Vec<UdpSocket>> {
     // Bound alone first: with port sharing, a second node on this address would not be refused.
-    let address = bind_once_free(address)?.local_addr()?;
+    let address = once_free(|| UdpSocket::bind(address))?.local_addr()?;
     let listener = |_| {
         let socket = roomy(Domain::for_address(address))?;
         socket.set_reuse_port(count > 1)?;
@@ -115,7 +116,7 @@ pub(super) fn listeners(address: SocketAddr, count: usize) -> io::Result<Vec<Udp
             }
             _ => {}
         }
-        socket.bind(&address.into())?;
+        once_free(|| socket.bind(&address.into()))?;
         Ok(socket.into())
     };
     let listeners: Vec<UdpSocket> = (0..count).map(listener).collect::<io::Result<_>>()?;
