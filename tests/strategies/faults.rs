@@ -65,14 +65,23 @@ fn every_request_is_answered_and_none_is_left_waiting() {
 
 #[test]
 fn books_and_stores_still_agree() {
-    for name in ["local fraction", "big", "big, S3-FIFO", "big, dCLIMB"] {
+    // A node with no clients need not be full. Under a local fraction it uses only its hashed part.
+    // Under BIG its edges share copies, and with S3-FIFO still count the demotions that were lost.
+    for (name, least_without_clients) in [
+        ("local fraction", 50),
+        ("big", 95),
+        ("big, S3-FIFO", 90),
+        ("big, dCLIMB", 95),
+    ] {
         let (case, cluster) = weather(name);
         send(case, &cluster, "/calm", 0.0, 1200);
         for (number, node) in cluster.nodes.iter().enumerate() {
-            // A node with no clients need not be full. Under a local fraction it uses only its hashed
-            // part, and under BIG its edges share copies and still count the demotions that were lost.
             let has_clients = number >= 3;
-            let least = OBJECTS_PER_CACHE / if has_clients { 1 } else { 2 };
+            let least = if has_clients {
+                OBJECTS_PER_CACHE
+            } else {
+                least_without_clients
+            };
             // Repeated requests and demotions may still be on their way.
             let what = format!("{name}: node {number} to book and hold {least} or more");
             wait_until(&what, || {
