@@ -69,20 +69,18 @@ impl Drop for Ticket {
 #[cfg(test)]
 mod tests {
     use std::collections::HashSet;
-    use std::rc::Rc;
 
     use super::{Ticket, Tickets};
 
     #[test]
     fn a_ticket_is_void_exactly_after_a_removal_of_its_url_and_leaves_nothing_behind() {
         let (tickets, mut random) = (Tickets::default(), fastrand::Rng::with_seed(1));
-        let mut held: Vec<(Rc<Ticket>, &[u8], bool)> = Vec::new();
+        let mut held: Vec<(Ticket, &[u8], bool)> = Vec::new();
         for _ in 0..10_000 {
             let key = random.choice(["a", "ab", "abc", "b"]).unwrap().as_bytes();
             let some = random.choice(0..held.len());
             match (random.u8(..6), some) {
-                (0, _) if held.len() < 8 => held.push((tickets.issue(key).into(), key, true)),
-                (1, Some(at)) if held.len() < 8 => held.push(held[at].clone()),
+                (0 | 1, _) if held.len() < 8 => held.push((tickets.issue(key), key, true)),
                 (2 | 3, Some(at)) => drop(held.swap_remove(at)),
                 _ => {
                     let as_prefix = random.bool();
