@@ -9,6 +9,7 @@ mod output;
 mod replay;
 mod router;
 mod tools;
+mod troubles;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -62,6 +63,8 @@ enum Command {
     Completions(manual::CompletionsArgs),
     #[command(hide = true)]
     Man(manual::ManArgs),
+    #[command(hide = true)]
+    Reload(admin::reload::Args),
 }
 
 fn run(command: Command) -> Result<()> {
@@ -87,6 +90,7 @@ fn run(command: Command) -> Result<()> {
         Command::Model(args) => planner::cli::model::run(&args),
         Command::Completions(args) => manual::completions(&args),
         Command::Man(args) => manual::man(&args),
+        Command::Reload(args) => admin::reload::run(&args),
     }
 }
 
@@ -100,7 +104,9 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     let text = format!("{error:#}").replace(|c: char| c.is_control() && c != '\n', " ");
-    let _ = writeln!(io::stderr(), "error: {text}");
+    for line in format!("error: {text}").split('\n') {
+        let _ = writeln!(io::stderr(), "{}{line}", control::error_prefix());
+    }
     ExitCode::FAILURE
 }
 

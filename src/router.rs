@@ -9,9 +9,10 @@ use cache_node::{Counter, Node};
 use cluster::Config;
 use control::{Demand, Member, Metrics, Purge, Report, Role, Source, Target, Totals};
 use router_common::reason::Reason;
-use router_user::Router;
+use router_user::{Fault, Router};
 
 use crate::node::MemberArgs;
+use crate::troubles;
 
 /// Run a router, which steers NDN requests to their nodes with XDP
 ///
@@ -42,9 +43,10 @@ pub(crate) struct UnloadArgs {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let process = args.member.process(Role::Router)?;
     let (config, name) = (process.config(), args.member.name.clone());
-    let listen = config.router(&name).context("no such router")?.listen;
+    let own = config.router(&name).context("no such router")?;
+    let (listen, own) = (own.listen, own.member_address());
     let last_resort =
-        Node::pass_through(&config, &name).with_context(|| format!("cannot listen on {listen}"))?;
+        Node::pass_through(&config, &name).with_context(|| format!("cannot listen on {own}"))?;
     let router = Router::start(config, &name, last_resort.address())?;
     let xdp = router.stats().xdp.unwrap_or("off");
     tracing::info!(address = %listen, xdp, "listening on UDP");
@@ -64,7 +66,7 @@ pub(crate) fn unload(args: &UnloadArgs) -> Result<()> {
     let router = config.router(name);
     let router =
         router.with_context(|| format!("the cluster file has no router named {name:?}"))?;
-    let bound = UdpSocket::bind(router.listen).map_err(|error| error.kind());
+    let bound = UdpSocket::bind(router.member_address()).map_err(|error| error.kind());
     anyhow::ensure!(
         bound.err() != Some(std::io::ErrorKind::AddrInUse),
         "{name} is running and would keep its program attached; stop it first"
@@ -108,6 +110,7 @@ impl Member for RouterMember {
             down: stats.down,
             steered: stats.steered,
             stored_bytes: None,
+            troubles: troubles::report(&stats.troubles),
         }
     }
 
@@ -141,9 +144,15 @@ impl Member for RouterMember {
         let modes = ["native", "generic"].map(|mode| ([mode], (stats.xdp == Some(mode)).into()));
         metrics.gauges(
             "xdp_attached",
-            "1 for the mode that the XDP program is attached in.",
+            "1 for the mode that the kernel steers in.",
             ["mode"],
             modes,
+        );
+        troubles::measure(
+            &Fault::OF_ROUTERS,
+            &stats.faults_found,
+            &stats.troubles,
+            metrics,
         );
         let hot_names = self.router.hot_names().len() as f64;
         metrics.gauge(

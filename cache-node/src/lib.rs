@@ -16,6 +16,7 @@ pub use self::core::Core;
 pub use cooperation::{Cooperation, Object};
 pub use counters::Counter;
 pub use demand::{Demand, NameDemand};
+pub use forwarder::LaneState;
 pub use node::{Node, NodeStats};
 pub use snapshot::{Snapshot, SnapshotCache};
 

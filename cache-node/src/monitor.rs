@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use cluster::{Config, Handover, Members, NodeId, NodeView, Routes, Watch};
 use parking_lot::Mutex;
+use router_common::audit::ability;
 use router_common::header::{Header, kind};
 
 use crate::forwarder::DirectReplies;
@@ -104,6 +105,7 @@ impl Picture {
 
     fn probe(&self, socket: Option<&UdpSocket>) {
         self.watch.answers().record(self.me, &[1]);
+        let probe = [Header::new(kind::PROBE, 0).as_bytes(), &[ability::AUDITS]].concat();
         for (node, socket) in self
             .routes
             .ids()
@@ -111,10 +113,7 @@ impl Picture {
             .zip(socket.into_iter().cycle())
         {
             // A probe that cannot be sent goes unanswered, which says all there is to say.
-            let _ = socket.send_to(
-                Header::new(kind::PROBE, 0).as_bytes(),
-                self.config().node(node).listen,
-            );
+            let _ = socket.send_to(&probe, self.config().node(node).listen);
         }
     }
 }

@@ -14,7 +14,7 @@ use cluster::{Config, ReplyMode, Size};
 use ndn::Name;
 use parking_lot::Mutex;
 
-use crate::forwarder::Shards;
+use crate::forwarder::{LaneState, Shards};
 use crate::monitor::{self, Picture, Presence};
 use crate::{Core, Counter, NDN_NAMESPACE, NameDemand};
 
@@ -46,6 +46,8 @@ pub struct NodeStats {
     pub requests_by_shard: Vec<u64>,
     /// Whether its sockets run on `io_uring`.
     pub io_uring: bool,
+    /// How its `af_xdp` is doing.
+    pub af_xdp: LaneState,
 }
 
 impl NodeStats {
@@ -229,7 +231,7 @@ fn pass_through_config(config: &Config, router: &str) -> Result<Arc<Config>> {
         .with_context(|| format!("no router is named {router:?}"))?;
     let mut node = cluster::Node::new(
         PASS_THROUGH,
-        SocketAddr::new(router.listen.ip(), 0),
+        SocketAddr::new(router.own_ip(), 0),
         "".into(),
         Size(0),
     );
@@ -239,11 +241,10 @@ fn pass_through_config(config: &Config, router: &str) -> Result<Arc<Config>> {
         reply: ReplyMode::ViaRouter,
         link_mtu: config.link_mtu,
         origins: config.origins.clone(),
-        routers: vec![cluster::Router::new(
-            &router.name,
-            &router.interface,
-            router.listen,
-        )],
+        routers: vec![cluster::Router {
+            address: router.address,
+            ..cluster::Router::new(&router.name, &router.interface, router.listen)
+        }],
         nodes: vec![node],
         ..Config::new(config.allow.clone())
     }))

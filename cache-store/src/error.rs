@@ -1,7 +1,7 @@
 //! Why a store did not open, or did not take an entry.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// Why a store could not be opened. Only `Io` can leave the folder changed.
 #[derive(Debug, thiserror::Error)]
@@ -33,13 +33,22 @@ pub enum OpenError {
         version: u32,
     },
     /// The system refused.
-    #[error("cannot open the store {}: {cause}", folder.display())]
+    #[error("cannot open the store {}: {cause}{}", folder.display(), cure(folder, cause))]
     Io {
         /// The folder.
         folder: PathBuf,
         /// What the system said.
         cause: io::Error,
     },
+}
+
+/// A run as root leaves files that the node's own user cannot write.
+fn cure(folder: &Path, cause: &io::Error) -> String {
+    if cause.kind() != io::ErrorKind::PermissionDenied || !folder.exists() {
+        return String::new();
+    }
+    let (user, folder) = (nix::unistd::geteuid(), folder.display());
+    format!("; if another user has run this node, run `chown -R {user} {folder}` as root")
 }
 
 /// Why an entry was not stored. Each reason has a counter in [`Stats`](crate::Stats).

@@ -1,6 +1,6 @@
 //! The `[admin]` table, and where each member's admin API listens.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use router_common::header::mapped;
@@ -18,7 +18,7 @@ const PORT_OFFSET: u16 = 3000;
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct AdminSettings {
-    /// If set, members without an `admin` key use this port of their `listen` address.
+    /// If set, members without an `admin` key use this port of their own IP address.
     pub port: Option<u16>,
     /// A file, on every machine, that holds the token.
     pub token_file: Option<PathBuf>,
@@ -34,9 +34,14 @@ pub enum AdminAddress {
 }
 
 impl Config {
-    /// The admin address of a member with these `listen` and `admin` keys.
-    pub fn admin_address(&self, listen: SocketAddr, admin: Option<SocketAddr>) -> AdminAddress {
-        let shared = self.admin.port.map(|port| (listen.ip(), port).into());
+    /// The admin address of a member with these `listen` and `admin` keys, and this IP address.
+    pub fn admin_address(
+        &self,
+        listen: SocketAddr,
+        own_ip: IpAddr,
+        admin: Option<SocketAddr>,
+    ) -> AdminAddress {
+        let shared = self.admin.port.map(|port| (own_ip, port).into());
         if let Some(address) = admin.or(shared) {
             return AdminAddress::Given(address);
         }
@@ -56,12 +61,22 @@ impl Config {
 /// No two members may be given one address on one machine.
 pub(crate) fn check(config: &Config) -> Verdict {
     let routers = config.routers.iter().enumerate();
-    let routers = routers.map(|(at, one)| ("router", at, &one.name, one.listen, one.admin));
+    let routers =
+        routers.map(|(at, one)| ("router", at, &one.name, one.listen, one.own_ip(), one.admin));
     let nodes = config.nodes.iter().enumerate();
-    let nodes = nodes.map(|(at, one)| ("node", at, &one.name, one.listen, one.admin));
+    let nodes = nodes.map(|(at, one)| {
+        (
+            "node",
+            at,
+            &one.name,
+            one.listen,
+            one.listen.ip(),
+            one.admin,
+        )
+    });
     let mut owners = FxHashMap::default();
-    for (table, index, name, listen, admin) in routers.chain(nodes) {
-        let AdminAddress::Given(address) = config.admin_address(listen, admin) else {
+    for (table, index, name, listen, own_ip, admin) in routers.chain(nodes) {
+        let AdminAddress::Given(address) = config.admin_address(listen, own_ip, admin) else {
             continue;
         };
         let key = "admin";
@@ -70,7 +85,7 @@ pub(crate) fn check(config: &Config) -> Verdict {
             let place = admin.map_or(Place::top(key), |_| place);
             return Err((place, "commands cannot find an admin port of 0".to_owned()));
         }
-        if let Some(other) = owners.insert((listen.ip(), address), name) {
+        if let Some(other) = owners.insert((own_ip, address), name) {
             let cause =
                 format!("{other}'s admin API is on {address} too; give {name} an admin of its own");
             return Err((place, cause));

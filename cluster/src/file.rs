@@ -8,6 +8,7 @@ use std::time::Duration;
 use cache_policy::PolicyKind;
 use cache_policy::strategy::StrategyKind;
 use ipnet::IpNet;
+use router_common::header::MEMBER_PORT;
 use serde::{Deserialize, Serialize};
 
 use crate::values::{OriginUrl, Size, Span, as_text, is_default, networks, word_enum};
@@ -107,6 +108,8 @@ pub struct Router {
     pub interface: String,
     /// The address that clients use.
     pub listen: SocketAddr,
+    /// Its own address, by which members know it. Routers that have one may share `listen`.
+    pub address: Option<IpAddr>,
     /// The cluster that it steers to. That of `node`, or of the first node, if absent.
     pub cluster: Option<String>,
     /// The nearest node, where requests start under a local fraction or a tiered strategy.
@@ -276,6 +279,7 @@ impl Config {
             let router = config.router(name)?;
             Some((
                 router.listen,
+                router.address,
                 router.interface.clone(),
                 router.xdp,
                 router.pin_dir.clone(),
@@ -294,7 +298,7 @@ impl Config {
             ))
         } else if router(self) != router(next) {
             Err(format!(
-                "restart {name} to change its listen, interface, xdp or pin_dir"
+                "restart {name} to change its listen, address, interface, xdp or pin_dir"
             ))
         } else if cooperation(self) != cooperation(next) {
             Err(format!(
@@ -307,7 +311,7 @@ impl Config {
 
     /// The addresses of all members.
     pub fn member_ips(&self) -> impl Iterator<Item = IpAddr> {
-        let routers = self.routers.iter().map(|router| router.listen.ip());
+        let routers = self.routers.iter().map(Router::own_ip);
         routers.chain(self.nodes.iter().map(|node| node.listen.ip()))
     }
 }
@@ -347,6 +351,7 @@ impl Router {
             name: name.to_owned(),
             interface: interface.to_owned(),
             listen,
+            address: None,
             cluster: None,
             node: None,
             hot_entries: None,
@@ -355,6 +360,16 @@ impl Router {
             pin_dir: None,
             admin: None,
         }
+    }
+
+    /// Where members send to it.
+    pub fn member_address(&self) -> SocketAddr {
+        (self.address).map_or(self.listen, |ip| SocketAddr::new(ip, MEMBER_PORT))
+    }
+
+    /// The IP address that is this router's alone.
+    pub fn own_ip(&self) -> IpAddr {
+        self.member_address().ip()
     }
 }
 

@@ -68,11 +68,13 @@ impl Health {
 pub struct Answers(Arc<[AtomicU8]>);
 
 impl Answers {
-    /// Notes a node's answer, given the body of its acknowledgement.
-    pub fn record(&self, node: NodeId, body: &[u8]) {
+    /// Notes a node's answer, given the body of its acknowledgement. Says whether it is serving.
+    pub fn record(&self, node: NodeId, body: &[u8]) -> bool {
+        let is_serving = body.first() == Some(&1);
         if let Some(answer) = self.0.get(usize::from(node)) {
-            answer.store(if body == [1] { SERVING } else { STOPPING }, Relaxed);
+            answer.store(if is_serving { SERVING } else { STOPPING }, Relaxed);
         }
+        is_serving
     }
 }
 

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 use router_common::header::mapped;
 use router_common::ranges::{Address, Ranges};
+use router_common::{Span, packet, trial};
 use rustc_hash::FxHashMap;
 
 use crate::{Config, NodeId};
@@ -29,13 +30,7 @@ pub struct Members {
 impl Members {
     /// The members and clients of a valid file.
     pub fn new(config: &Config) -> Self {
-        let routers = || {
-            config
-                .routers
-                .iter()
-                .enumerate()
-                .map(|(index, router)| (router.listen, index))
-        };
+        let routers = || config.routers.iter().enumerate();
         let nodes = config
             .nodes
             .iter()
@@ -43,12 +38,14 @@ impl Members {
             .map(|(node, id)| (node.listen, Sender::Node(id)));
         Self {
             by_address: routers()
-                .map(|(listen, index)| (listen, Sender::Router(index)))
+                .flat_map(|(index, router)| {
+                    [router.listen, router.member_address()].map(|at| (at, Sender::Router(index)))
+                })
                 .chain(nodes)
                 .collect(),
             routers_by_ip: routers()
-                .filter(|(listen, _)| !listen.ip().is_loopback())
-                .map(|(listen, index)| (listen.ip(), index))
+                .map(|(index, router)| (router.own_ip(), index))
+                .filter(|(ip, _)| !ip.is_loopback())
                 .collect(),
             allow: ranges(config.allow.iter().copied()),
             ips: ranges(config.member_ips().map(IpNet::from)),
@@ -72,6 +69,26 @@ impl Members {
     #[inline]
     pub fn allows(&self, client: IpAddr) -> bool {
         self.allow.contains(Address::new(mapped(client)))
+    }
+
+    /// Whether `client` may send the request in `datagram`: members may ask for a trial's names.
+    #[inline]
+    pub fn admits(&self, client: IpAddr, datagram: &[u8]) -> bool {
+        let is_trial = || {
+            let whole = Span {
+                start: 0,
+                end: datagram.len(),
+            };
+            packet::request(datagram, whole)
+                .is_ok_and(|asked| trial::is_trial(datagram, asked.name))
+        };
+        self.allows(client) || (self.has_ip(client) && is_trial())
+    }
+
+    /// Whether a reply may go to this address.
+    #[inline]
+    pub fn may_answer(&self, client: IpAddr) -> bool {
+        self.allows(client) || self.has_ip(client)
     }
 
     /// Whether some member has this address.

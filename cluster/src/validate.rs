@@ -103,11 +103,7 @@ fn members(config: &Config) -> Verdict {
         .iter()
         .enumerate()
         .map(|(index, node)| ("node", index, &node.name, node.listen));
-    let (mut names, mut addresses, mut router_ips) = (
-        FxHashSet::default(),
-        FxHashMap::default(),
-        FxHashMap::default(),
-    );
+    let (mut names, mut addresses) = (FxHashSet::default(), FxHashMap::default());
     let first: SocketAddr = config.nodes[0].listen;
     for (table, index, name, listen) in routers.chain(nodes) {
         let place = |key| Place { table, index, key };
@@ -131,17 +127,59 @@ fn members(config: &Config) -> Verdict {
         require(listen.is_ipv4() == first.is_ipv4(), place("listen"), || {
             format!("{listen} and {first} are of different IP versions; a cluster runs on one")
         })?;
-        if let Some(other) = addresses.insert(listen, name) {
-            return Err((place("listen"), format!("{other} listens on {listen} too")));
+        let is_shareable = table == "router" && config.routers[index].address.is_some();
+        match addresses.insert(listen, (name, is_shareable)) {
+            Some((_, true)) if is_shareable => {}
+            Some((other, _)) if table == "router" => {
+                let cause = format!(
+                    "{other} listens on {listen} too; to share it, give each router an address of its own"
+                );
+                return Err((place("listen"), cause));
+            }
+            Some((other, _)) => {
+                return Err((place("listen"), format!("{other} listens on {listen} too")));
+            }
+            None => {}
         }
-        if table == "router"
-            && !listen.ip().is_loopback()
-            && let Some(other) = router_ips.insert(listen.ip(), name)
-        {
-            return Err((
-                place("listen"),
-                format!("{other} has this IP address too, and nodes tell routers apart by it"),
-            ));
+    }
+    own_addresses(config)
+}
+
+/// The addresses by which nodes tell routers apart.
+fn own_addresses(config: &Config) -> Verdict {
+    let (mut owners, mut sharers) = (FxHashMap::default(), FxHashMap::<_, usize>::default());
+    for router in &config.routers {
+        *sharers.entry(router.listen).or_default() += 1;
+    }
+    for (index, router) in config.routers.iter().enumerate() {
+        let (name, ip, own) = (&router.name, router.own_ip(), router.member_address());
+        let place = Place {
+            table: "router",
+            index,
+            key: router.address.map_or("listen", |_| "address"),
+        };
+        require(!ip.is_unspecified() && !ip.is_multicast(), place, || {
+            format!("other members send to {name}'s address, so it cannot be {ip}")
+        })?;
+        require(ip.is_ipv4() == router.listen.is_ipv4(), place, || {
+            let listen = router.listen;
+            format!("{ip} and {listen} are of different IP versions; a cluster runs on one")
+        })?;
+        require(
+            sharers[&router.listen] == 1 || ip != router.listen.ip(),
+            place,
+            || format!("other routers listen on {ip} too, so it cannot be {name}'s own address"),
+        )?;
+        let is_taken = router.address.is_some()
+            && (sharers.contains_key(&own) || config.nodes.iter().any(|node| node.listen == own));
+        require(!is_taken, place, || {
+            format!("{name} needs {own} for its members, so no member can listen there")
+        })?;
+        let port = ip.is_loopback().then_some(own.port());
+        if let Some(other) = owners.insert((ip, port), name) {
+            let cause =
+                format!("{other} has this IP address too, and nodes tell routers apart by it");
+            return Err((place, cause));
         }
     }
     Ok(())

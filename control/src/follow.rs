@@ -9,6 +9,7 @@ use anyhow::Result;
 
 use crate::Etcd;
 use crate::etcd::Receipt;
+use crate::reload::Request;
 use crate::running::Running;
 use crate::source::Revision;
 
@@ -30,18 +31,19 @@ impl Stamp {
 
 /// Reloads at each hang-up, and when the file differs from the one `read` and has come to rest:
 /// the first half of a file that is still being written may well be valid.
-pub(crate) fn file(running: &Running, path: &Path, mut read: Stamp, hangups: &Receiver<()>) {
+pub(crate) fn file(running: &Running, path: &Path, mut read: Stamp, hangups: &Receiver<Request>) {
     let mut previous = read;
     loop {
-        let is_asked = match hangups.recv_timeout(POLL_INTERVAL) {
+        let request = match hangups.recv_timeout(POLL_INTERVAL) {
             Err(RecvTimeoutError::Disconnected) => return,
-            hangup => hangup.is_ok(),
+            hangup => hangup.ok(),
         };
         let stamp = Stamp::of(path);
-        if is_asked || (stamp != read && stamp == previous) {
+        if request.is_some() || (stamp != read && stamp == previous) {
             read = stamp;
             // A refusal is logged and shown in the status.
-            let _ = running.reload(|now| Revision::of_file(path, now.drains.clone()));
+            let outcome = running.reload(|now| Revision::of_file(path, now.drains.clone()));
+            request.unwrap_or_default().answer(outcome);
         }
         previous = stamp;
     }
@@ -70,9 +72,11 @@ pub(crate) fn etcd(running: &Running, etcd: &Etcd) {
 }
 
 /// Rereads the token, and tries a refused revision again, at each hang-up.
-pub(crate) fn etcd_hangups(running: &Running, etcd: &Etcd, hangups: &Receiver<()>) {
-    for () in hangups {
-        let _ = running.reload(|now| etcd.read().map_or(Ok(now.clone()), |read| read.revision()));
+pub(crate) fn etcd_hangups(running: &Running, etcd: &Etcd, hangups: &Receiver<Request>) {
+    for request in hangups {
+        request.answer(
+            running.reload(|now| etcd.read().map_or(Ok(now.clone()), |read| read.revision())),
+        );
     }
 }
 

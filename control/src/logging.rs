@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fmt::{Debug, Write as _};
 use std::io::Write as _;
+use std::os::fd::AsFd;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context as _, Result, bail};
@@ -39,14 +40,42 @@ pub fn start_logging() -> Result<()> {
     let allowances = Mutex::default();
     let lines = Lines {
         is_json,
+        is_journal: is_journal(),
         allowances,
     };
     let subscriber = tracing_subscriber::registry().with(lines).with(levels);
     Ok(tracing::subscriber::set_global_default(subscriber)?)
 }
 
+/// Whether standard error is the journal's, as `systemd.exec(5)` says to find out.
+fn is_journal() -> bool {
+    let own = nix::sys::stat::fstat(std::io::stderr().as_fd());
+    let own = own.map(|file| format!("{}:{}", file.st_dev, file.st_ino));
+    own.is_ok_and(|own| std::env::var("JOURNAL_STREAM") == Ok(own))
+}
+
+/// Gives a line its priority in the journal, which takes this off. See `sd-daemon(3)`.
+fn journal_prefix(level: Level) -> &'static str {
+    match level {
+        Level::ERROR => "<3>",
+        Level::WARN => "<4>",
+        Level::INFO => "<6>",
+        _ => "<7>",
+    }
+}
+
+/// What each line of a fatal error starts with.
+pub fn error_prefix() -> &'static str {
+    if is_journal() {
+        journal_prefix(Level::ERROR)
+    } else {
+        ""
+    }
+}
+
 struct Lines {
     is_json: bool,
+    is_journal: bool,
     allowances: Mutex<HashMap<Identifier, Allowance>>,
 }
 
@@ -90,8 +119,13 @@ impl<S: Subscriber> Layer<S> for Lines {
         } else {
             fields.into_text(&time, *site.level())
         };
+        let prefix = if self.is_journal {
+            journal_prefix(*site.level())
+        } else {
+            ""
+        };
         // A closed standard error must not stop the cache.
-        let _ = std::io::stderr().write_all((line + "\n").as_bytes());
+        let _ = std::io::stderr().write_all(format!("{prefix}{line}\n").as_bytes());
     }
 }
 

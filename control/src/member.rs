@@ -32,7 +32,7 @@ pub trait Member: Send + Sync {
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Report {
-    /// How a router's XDP program is attached.
+    /// Where a router steers: `native`, `generic` or `off`.
     pub xdp: Option<String>,
     /// The nodes that do not answer its probes.
     pub down: Vec<String>,
@@ -42,6 +42,18 @@ pub struct Report {
     pub totals: Totals,
     /// The bytes in a node's store.
     pub stored_bytes: Option<u64>,
+    /// Why it is slower than the cluster file asks.
+    pub troubles: Vec<Trouble>,
+}
+
+/// Something that a member has stepped down for.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Trouble {
+    /// What is wrong, and what the member does instead.
+    pub cause: String,
+    /// What an operator can do.
+    pub cure: String,
 }
 
 /// The counts that a cluster's figures are made of.

@@ -25,7 +25,7 @@ pub struct Overview {
     pub kernel_share: Option<f64>,
     /// The names asked for most, with estimates of their requests.
     pub hot_names: Vec<(String, u64)>,
-    /// What needs an operator's attention.
+    /// What needs an operator's attention, members' troubles first.
     pub warnings: Vec<String>,
 }
 
@@ -198,7 +198,11 @@ fn hot_names(statuses: &[&Status]) -> Vec<(String, u64)> {
 }
 
 fn warnings(statuses: &[&Status]) -> Vec<String> {
-    let mut warnings = Vec::new();
+    let troubles = statuses.iter().flat_map(|status| {
+        let troubles = status.report.troubles.iter();
+        troubles.map(|trouble| format!("{}: {}", status.name, trouble.cause))
+    });
+    let mut warnings: Vec<_> = troubles.collect();
     for Status {
         name,
         refused,

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{self, UnixDatagram};
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver};
+use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
 
 use anyhow::{Context, Result};
@@ -16,6 +16,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::drains::Drains;
 use crate::follow::{self, Stamp};
+use crate::reload::{self, Request};
 use crate::running::{Identity, InForce, Running};
 use crate::saved::{Saved, StateFile};
 use crate::source::Revision;
@@ -119,6 +120,9 @@ impl Process {
         let running = Arc::new(Running::new(self.identity, self.in_force, member));
         let (reload, hangups) = mpsc::sync_channel(1);
         start_following(&running, self.stamp, hangups).context("cannot start a thread")?;
+        if running.identity.source.is_some() {
+            take_reload_requests(reload.clone());
+        }
         let result = self.runtime.block_on(async {
             if let Some(listener) = self.listener {
                 tracing::info!(url = %format!("http://{}/", listener.local_addr()?), "admin API and status page");
@@ -132,7 +136,7 @@ impl Process {
             loop {
                 tokio::select! {
                     // If the queue is full, a reload is due anyway.
-                    _ = hangup.recv() => drop(reload.try_send(())),
+                    _ = hangup.recv() => drop(reload.try_send(Request::default())),
                     _ = terminate.recv() => break,
                     _ = interrupt.recv() => break,
                 }
@@ -165,7 +169,7 @@ fn newest_or_saved(etcd: &Etcd, saved: &Saved) -> Result<Revision> {
 fn start_following(
     running: &Arc<Running>,
     stamp: Option<Stamp>,
-    hangups: Receiver<()>,
+    hangups: Receiver<Request>,
 ) -> Result<()> {
     let spawn = |name: &str, work: Box<dyn FnOnce(&Running) + Send>| {
         let running = running.clone();
@@ -198,6 +202,16 @@ fn start_following(
         _ => {}
     }
     Ok(())
+}
+
+fn take_reload_requests(requests: SyncSender<Request>) {
+    let serve = |listener| {
+        let thread = thread::Builder::new().name("reload-asks".to_owned());
+        thread.spawn(move || reload::serve(&listener, &requests))
+    };
+    if let Err(error) = reload::listen().and_then(serve) {
+        tracing::warn!(%error, "`systemctl reload` cannot reach this process; SIGHUP still does");
+    }
 }
 
 /// See `sd_notify(3)`.

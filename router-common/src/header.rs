@@ -14,6 +14,9 @@ pub const HEADER_BYTES: usize = size_of::<Header>();
 pub const MTU_UNIT_BYTES: usize = 64;
 const FIRST_SOURCE_PORT: u16 = 61_000;
 const SOURCE_PORTS: u16 = 64;
+/// Where a router that has an `address` of its own hears from members. Linux gives no socket a port
+/// this high unasked.
+pub const MEMBER_PORT: u16 = FIRST_SOURCE_PORT + SOURCE_PORTS;
 
 const _: () = assert!(HEADER_BYTES == 32);
 
@@ -27,12 +30,21 @@ pub mod kind {
     pub const REPLY: u8 = 3;
     /// Node to router: a finished IP packet for the client, which XDP only unwraps.
     pub const FRAME: u8 = 4;
-    /// Any member to a node: a health probe.
+    /// Any member to a node: a health probe, with the prober's [`ability`](crate::audit::ability).
     pub const PROBE: u8 = 5;
-    /// The answer to a probe: one byte, 1 if the node is serving and 0 if it is stopping.
+    /// The answer to a probe: 1 if the node is serving and 0 if it is stopping, then its own
+    /// abilities if the probe gave any.
     pub const PROBE_ACK: u8 = 6;
     /// Member to member: an envelope, then an NDN packet.
     pub const PEER: u8 = 7;
+    /// Router to node: an [`Audit`](crate::audit::Audit).
+    pub const AUDIT: u8 = 8;
+    /// Node to router: that audit, filled in.
+    pub const RECEIPT: u8 = 9;
+    /// Member to member: an [`Echo`](crate::audit::Echo).
+    pub const ECHO: u8 = 10;
+    /// From a router's machine to a node: a [`trial`](crate::trial) Interest to send to that router.
+    pub const TRIAL: u8 = 11;
 }
 
 /// The steering header. Numbers are big-endian.
@@ -84,10 +96,7 @@ impl Header {
 
     /// The client's address.
     pub fn client(&self) -> SocketAddr {
-        SocketAddr::new(
-            Ipv6Addr::from(self.client_ip).to_canonical(),
-            u16::from_be_bytes(self.client_port),
-        )
+        socket_address(self.client_ip, self.client_port)
     }
 
     /// The header and the rest of `datagram`, if it is whole and of this version.
@@ -109,6 +118,11 @@ pub fn mapped(ip: IpAddr) -> [u8; 16] {
         IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
         IpAddr::V6(ip) => ip.octets(),
     }
+}
+
+/// The address of these fields.
+pub fn socket_address(ip: [u8; 16], port: [u8; 2]) -> SocketAddr {
+    SocketAddr::new(Ipv6Addr::from(ip).to_canonical(), u16::from_be_bytes(port))
 }
 
 /// The hash bits that pick a shard. They are not those that pick a bucket, so one node's names

@@ -6,6 +6,7 @@
 // A BPF function takes at most five arguments and no packet bounds survive a call.
 #![allow(clippy::inline_always)]
 
+pub mod audit;
 pub mod checksum;
 pub mod envelope;
 pub mod hash;
@@ -18,6 +19,7 @@ pub mod rate;
 pub mod reason;
 pub mod table;
 pub mod tlv;
+pub mod trial;
 
 /// Bytes that are read with a bounds check each time: a slice, or a packet in the kernel.
 pub trait Wire {

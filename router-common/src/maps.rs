@@ -17,6 +17,23 @@ pub const HOT_SPREAD: u16 = u16::MAX - 1;
 /// One request in this many is sampled.
 pub const SAMPLE_ONE_IN: u64 = 16;
 
+/// The most interfaces under a bond that a router knows for its own.
+pub const MAX_PORTS: usize = 16;
+/// The most receive queues that a node has `AF_XDP` sockets on.
+pub const MAX_QUEUES: u32 = 256;
+/// The index of loopback, in every network namespace.
+pub const LOOPBACK: u32 = 1;
+
+/// The first that may send a packet. Each is slower than the one before, and relies on less.
+pub mod sender {
+    /// The XDP program.
+    pub const XDP: u16 = 0;
+    /// The traffic-control program, which hands packets to the network stack's own way out.
+    pub const LATE: u16 = 1;
+    /// The router's process.
+    pub const PROCESS: u16 = 2;
+}
+
 /// What is fixed when a program is loaded, so that the verifier cuts out what is not used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
@@ -25,16 +42,26 @@ pub struct Settings {
     pub seed: u64,
     /// The time that one reply takes from a prefix's allowance, or 0 for no limit.
     pub reply_interval_ns: u64,
-    /// The router's address, IPv4-mapped if need be.
+    /// The address that clients use, IPv4-mapped if need be.
     pub ip: Words,
+    /// The address that members know the router by, which may be the same.
+    pub member_ip: Words,
+    /// The address of the node on this machine that has `AF_XDP` sockets.
+    pub lane_ip: Words,
     /// The interface that clients reach.
     pub ifindex: u32,
+    /// The interface of those sockets.
+    pub lane_ifindex: u32,
     /// Lines of the pin map that belong to each of the two tables.
     pub pin_lines: u32,
     /// Lines of the hot index, or 0 for no cache in the kernel.
     pub hot_lines: u32,
     /// The router's port, as it is sent.
     pub port: u16,
+    /// The port of `member_ip`, as it is sent, or 0 if members use the clients' address.
+    pub member_port: u16,
+    /// The port of `lane_ip`, as it is sent, or 0 if there is no such node.
+    pub lane_port: u16,
     /// 1 if the cluster runs on IPv6.
     pub ipv6: u16,
 }
@@ -55,8 +82,11 @@ pub struct Hop {
     pub port: u16,
     /// The VLAN to tag with, as it is sent, or 0.
     pub vlan: u16,
-    /// Keeps the size a multiple of the alignment.
-    pub padding: u64,
+    /// The interface that the traffic-control program sends on, or 0 if it cannot. [`LOOPBACK`]
+    /// leads to a node on this machine.
+    pub late_ifindex: u32,
+    /// 1 for the node of [`Settings::lane_ip`].
+    pub has_lane: u32,
 }
 
 /// All that steering reads, for one revision of the cluster.
@@ -69,8 +99,10 @@ pub struct Table {
     pub client_mtu: u32,
     /// That interface's MAC address.
     pub client_side_mac: [u8; 6],
-    /// Keeps the next field aligned.
-    pub padding: u16,
+    /// Who sends to clients: one of [`sender`].
+    pub client_sender: u16,
+    /// If that interface is a bond, those under it, where native XDP meets its packets. Then zeros.
+    pub ports: [u32; MAX_PORTS],
     /// The clients.
     pub allow: Ranges,
     /// The members.

@@ -49,7 +49,7 @@ reasons! {
     IpFragment = "ip_fragment", Passed;
     /// One piece of an NDNLPv2 packet.
     LinkFragment = "link_fragment", Passed;
-    /// A name or link header too long for XDP's loops.
+    /// A name or link header too long for XDP's loops, or a request in several buffers.
     OverBound = "over_bound", Passed;
     /// Bytes after the packet, which may be further datagrams that the stack will split off.
     TrailingBytes = "trailing_bytes", Passed;
@@ -57,12 +57,16 @@ reasons! {
     NoRoom = "no_room", Passed;
     /// The frame cannot grow to hold hot Data, so a traffic-control program answers.
     NoTailroom = "no_tailroom", Passed;
+    /// XDP cannot send it intact, so a traffic-control program takes it on.
+    Deferred = "deferred", Passed;
     /// The way to the node is not resolved, or XDP cannot send on it.
     NoNextHop = "no_next_hop", Passed;
     /// No node is up.
     NoNode = "no_node", Passed;
     /// A request that came in on another interface than the router's own.
     OtherInterface = "other_interface", Passed;
+    /// A datagram for the node on this machine, handed to its `AF_XDP` socket.
+    AfXdp = "af_xdp", Sent;
     /// A member's message for the router's process.
     MemberMessage = "member_message", Passed;
     /// A client outside `allow`.

@@ -1,35 +1,58 @@
-//! The kernel's calls on a packet, as XDP and as a traffic-control program have them.
+//! The kernel's calls on a packet, and how XDP makes them.
 
 use aya_ebpf::helpers::{
-    bpf_l4_csum_replace, bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_store_bytes,
     bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
     bpf_xdp_store_bytes,
 };
-use aya_ebpf::programs::{TcContext, XdpContext};
+use aya_ebpf::programs::XdpContext;
+use router_common::Span;
+use router_common::header::HEADER_BYTES;
 use router_common::reason::Reason;
 
 use crate::frame::{Frame, opaque};
+use crate::headers::link_bytes;
 
-/// A packet that can be resized and copied to and from. A copy of no bytes fails.
+/// A rewritten packet: why, and the interface that it leaves by.
+pub struct Sent(pub Reason, pub u32);
+
+/// A packet that can be resized and copied to and from. A copy of no bytes fails. A VLAN is given as
+/// it is sent, and is 0 for none.
 pub trait Buffer {
+    /// Whether this is traffic control, after XDP.
+    const IS_LATE: bool;
+
+    /// The bytes of the first buffer.
     fn frame(&self) -> Frame;
+    /// The bytes in all buffers.
+    fn len(&self) -> usize;
+    fn ingress(&self) -> u32;
+    fn queue(&self) -> u32;
+    /// The VLAN whose tag has been taken out of the frame.
+    fn hidden_vlan(&self) -> u16;
     fn resize(&self, len: usize) -> Option<()>;
     fn load<const N: usize>(&self, at: usize, to: &mut [u8; N], len: usize) -> Option<()>;
     fn store<const N: usize>(&self, at: usize, from: &[u8; N], len: usize) -> Option<()>;
 
     /// Whether the stack is yet to finish the checksum field at `at`, which this may spoil.
     fn will_finish_checksum(&self, at: usize) -> bool;
+
+    /// Makes room before `payload` for a link header for `vlan`, `overhead` bytes of IP and UDP, and
+    /// the steering header. Gives the VLAN that is still to be written in the link header.
+    fn make_room(&self, payload: Span, overhead: usize, vlan: u16) -> Result<u16, Reason>;
+
+    /// Drops all before the IP packet at `inner_at` but room for a link header. Gives the same.
+    fn unwrap(&self, inner_at: usize, overhead: usize, vlan: u16) -> Result<u16, Reason>;
 }
 
 /// `len`, if it is from 1 to `most`, in a way that the verifier sees.
 #[inline(always)]
-fn bounded(len: usize, most: usize) -> Option<u32> {
+pub fn bounded(len: usize, most: usize) -> Option<u32> {
     let less_one = opaque!(len, -= const 1);
     (less_one < most).then(|| opaque!(less_one, += const 1) as u32)
 }
 
 #[inline(always)]
-fn succeeded(status: i64) -> Option<()> {
+pub fn succeeded(status: i64) -> Option<()> {
     (status == 0).then_some(())
 }
 
@@ -45,19 +68,41 @@ macro_rules! frame_of {
         }
     };
 }
+pub(crate) use frame_of;
 
 impl Buffer for XdpContext {
+    const IS_LATE: bool = false;
+
     #[inline(always)]
     fn frame(&self) -> Frame {
         frame_of!(self.ctx)
     }
 
     #[inline(always)]
+    fn len(&self) -> usize {
+        // SAFETY: the context is valid.
+        unsafe { bpf_xdp_get_buff_len(self.ctx) as usize }
+    }
+
+    #[inline(always)]
+    fn ingress(&self) -> u32 {
+        self.ingress_ifindex() as u32
+    }
+
+    #[inline(always)]
+    fn queue(&self) -> u32 {
+        self.rx_queue_index()
+    }
+
+    #[inline(always)]
+    fn hidden_vlan(&self) -> u16 {
+        0
+    }
+
+    #[inline(always)]
     fn resize(&self, len: usize) -> Option<()> {
         // SAFETY: the context is valid.
-        succeeded(unsafe {
-            bpf_xdp_adjust_tail(self.ctx, len as i32 - bpf_xdp_get_buff_len(self.ctx) as i32)
-        })
+        succeeded(unsafe { bpf_xdp_adjust_tail(self.ctx, len as i32 - self.len() as i32) })
     }
 
     #[inline(always)]
@@ -78,54 +123,28 @@ impl Buffer for XdpContext {
     fn will_finish_checksum(&self, _: usize) -> bool {
         false
     }
-}
 
-impl Buffer for TcContext {
     #[inline(always)]
-    fn frame(&self) -> Frame {
-        frame_of!(self.skb.skb)
+    fn make_room(&self, payload: Span, overhead: usize, vlan: u16) -> Result<u16, Reason> {
+        let wanted = link_bytes(vlan) + overhead + HEADER_BYTES;
+        move_start(self, payload.start as isize - wanted as isize).map(|()| vlan)
     }
 
     #[inline(always)]
-    fn resize(&self, len: usize) -> Option<()> {
-        // SAFETY: the context is valid.
-        succeeded(unsafe { bpf_skb_change_tail(self.skb.skb, len as u32, 0) })
-    }
-
-    #[inline(always)]
-    fn load<const N: usize>(&self, at: usize, to: &mut [u8; N], len: usize) -> Option<()> {
-        let (to, len) = (to.as_mut_ptr().cast(), bounded(len, N)?);
-        // SAFETY: `to` has room for `len` bytes.
-        succeeded(unsafe { bpf_skb_load_bytes(self.skb.skb.cast(), at as u32, to, len) })
-    }
-
-    #[inline(always)]
-    fn store<const N: usize>(&self, at: usize, from: &[u8; N], len: usize) -> Option<()> {
-        let (from, len) = (from.as_ptr().cast(), bounded(len, N)?);
-        // SAFETY: `from` has `len` bytes.
-        succeeded(unsafe { bpf_skb_store_bytes(self.skb.skb, at as u32, from, len, 0) })
-    }
-
-    /// The kernel leaves such a field alone when it is told that the payload changed.
-    #[inline(always)]
-    fn will_finish_checksum(&self, at: usize) -> bool {
-        let field = || self.frame().at::<[u8; 2]>(at).map(|field| *field);
-        let before = field();
-        // SAFETY: the context is valid, and the kernel checks the offset.
-        unsafe { bpf_l4_csum_replace(self.skb.skb, at as u32, 0, 0x0101, 2) };
-        field() == before
+    fn unwrap(&self, inner_at: usize, _: usize, vlan: u16) -> Result<u16, Reason> {
+        move_start(self, (inner_at - link_bytes(vlan)) as isize).map(|()| vlan)
     }
 }
 
 /// Makes the packet start `by` bytes later, or earlier if that is negative.
 #[inline(always)]
-pub fn move_start(context: &XdpContext, by: isize) -> Result<Frame, Reason> {
+fn move_start(context: &XdpContext, by: isize) -> Result<(), Reason> {
     // SAFETY: the context is valid.
     if unsafe { bpf_xdp_adjust_head(context.ctx, by as i32) } != 0 {
         report_no_headroom(context);
         return Err(Reason::NoRoom);
     }
-    Ok(context.frame())
+    Ok(())
 }
 
 #[cold]

@@ -1,6 +1,7 @@
-//! The Ethernet, IP and UDP headers of a packet that we send.
+//! The Ethernet, IP, UDP and steering headers of a packet that we send.
 
 use bytemuck::{Pod, Zeroable};
+use router_common::header::{HEADER_BYTES, MAGIC, VERSION};
 use router_common::ip::{self, Ipv4, Ipv6, UDP_BYTES, Udp, Words};
 
 use crate::frame::Frame;
@@ -10,6 +11,7 @@ pub const ETHERNET_BYTES: usize = 14;
 pub const TAG_BYTES: usize = 4;
 pub const VLAN: u16 = 0x8100_u16.to_be();
 pub const OUTER_VLAN: u16 = 0x88A8_u16.to_be();
+pub const VLAN_ID: u16 = 0x0FFF_u16.to_be();
 
 /// A MAC address, in the pieces that BPF moves it in.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -26,6 +28,23 @@ pub struct Link {
     pub tag: u16,
     pub inner_kind: u16,
 }
+
+/// [`router_common::header::Header`], in the pieces that BPF moves it in.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, packed)]
+pub struct Header {
+    pub magic_and_version: u16,
+    pub kind: u8,
+    pub mtu_units: u8,
+    pub client_port: u16,
+    pub shard_key: u16,
+    pub client_mac: Mac,
+    pub client_vlan: u16,
+    pub client_ip: Words,
+}
+
+pub const MAGIC_AND_VERSION: u16 = u16::from_ne_bytes([MAGIC, VERSION]);
+const _: () = assert!(size_of::<Header>() == HEADER_BYTES);
 
 #[inline(always)]
 pub const fn ether_type(v6: bool) -> u16 {
@@ -47,10 +66,28 @@ pub fn link_bytes(vlan: u16) -> usize {
     ETHERNET_BYTES + if vlan == 0 { 0 } else { TAG_BYTES }
 }
 
-/// The router's address.
+/// The address that clients use.
 #[inline(always)]
 pub fn router_ip<const V6: bool>() -> Words {
     [if V6 { setting!(ip[0]) } else { 0 }, setting!(ip[1])]
+}
+
+/// The address that members know the router by.
+#[inline(always)]
+pub fn member_ip<const V6: bool>() -> Words {
+    [
+        if V6 { setting!(member_ip[0]) } else { 0 },
+        setting!(member_ip[1]),
+    ]
+}
+
+/// The address of the node that has `AF_XDP` sockets.
+#[inline(always)]
+pub fn lane_ip<const V6: bool>() -> Words {
+    [
+        if V6 { setting!(lane_ip[0]) } else { 0 },
+        setting!(lane_ip[1]),
+    ]
 }
 
 #[inline(always)]
@@ -70,16 +107,16 @@ pub fn put_link<const V6: bool>(frame: Frame, to: Mac, from: Mac, vlan: u16) -> 
 #[repr(C, packed)]
 pub struct Stack<First, Rest>(pub First, pub Rest);
 
-/// Writes the IP and UDP headers of a datagram from the router at `at`, and `rest` after them.
+/// Writes the IP and UDP headers of a datagram at `at`, and `rest` after them.
 #[inline(always)]
 pub fn put_datagram<const V6: bool, Rest: Pod>(
     frame: Frame,
     at: usize,
-    to: Words,
+    [from, to]: [Words; 2],
     udp: Udp,
     rest: Rest,
 ) -> Option<()> {
-    let (from, len) = (router_ip::<V6>(), u16::from_be(udp.len));
+    let len = u16::from_be(udp.len);
     if V6 {
         *frame.at(at)? = Stack(Ipv6::new(from, to, len, ip::UDP), Stack(udp, rest));
     } else {

@@ -9,8 +9,7 @@ use router_common::reason::Reason;
 use router_common::tlv::kind;
 use router_common::{Span, Wire, checksum, table};
 
-use crate::Sent;
-use crate::buffer::Buffer;
+use crate::buffer::{Buffer, Sent};
 use crate::frame::{Frame, opaque};
 use crate::headers::{self, Mac, datagram_overhead, ip_bytes, router_ip};
 use crate::maps::{HOT_ENTRIES, HOT_INDEX, SAMPLES, State, setting};
@@ -181,5 +180,5 @@ fn turn_around<const V6: bool>(
     let frame = buffer.frame();
     let macs: &mut [Mac; 2] = frame.first()?;
     *macs = [macs[1], macs[0]];
-    headers::put_datagram::<V6, ()>(frame, datagram.ip_at, to.0, udp, ())
+    headers::put_datagram::<V6, ()>(frame, datagram.ip_at, [from.0, to.0], udp, ())
 }

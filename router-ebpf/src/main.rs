@@ -12,43 +12,54 @@ mod maps;
 mod object;
 mod parse;
 mod reply;
+mod route;
+mod socket_buffer;
 mod steer;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
-use aya_ebpf::helpers::{bpf_ktime_get_ns, bpf_redirect};
+use aya_ebpf::helpers::{bpf_redirect, bpf_redirect_neigh};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use router_common::header::{MAGIC, kind};
+use router_common::maps::LOOPBACK;
 use router_common::reason::{Fate, Reason};
-use router_common::{hash, packet, rate};
 
-use crate::buffer::Buffer;
+use crate::buffer::Sent;
 use crate::maps::{State, setting};
-use crate::parse::Datagram;
 
-/// A rewritten packet: why, and the interface that it leaves by.
-struct Sent(Reason, u32);
-
-#[xdp]
+/// In a driver, which may spread a jumbo frame over several buffers.
+#[xdp(frags)]
 #[inline(always)]
 fn hashroute(context: XdpContext) -> u32 {
+    run_xdp::<false>(&context)
+}
+
+/// In generic mode, on socket buffers.
+#[xdp]
+#[inline(always)]
+fn hashroute_generic(context: XdpContext) -> u32 {
+    run_xdp::<true>(&context)
+}
+
+#[inline(always)]
+fn run_xdp<const GENERIC: bool>(context: &XdpContext) -> u32 {
     let Some(mut state) = State::get() else {
         return XDP_PASS;
     };
-    let outcome = if setting!(ipv6) == 0 {
-        route::<false>(&context, &mut state)
-    } else {
-        route::<true>(&context, &mut state)
-    };
-    match outcome {
-        Ok(Sent(reason, ifindex)) => {
+    match route::packet::<GENERIC, _>(context, &mut state) {
+        Ok(Sent(reason, exit)) => {
             state.count(reason);
-            if ifindex as usize == context.ingress_ifindex() {
+            if exit as usize == context.ingress_ifindex() {
                 XDP_TX
+            } else if exit == lane::EXIT {
+                lane::hand_over(context)
             } else {
-                redirect(ifindex) as u32
+                redirect(exit) as u32
             }
+        }
+        Err(Reason::OtherTraffic) if setting!(lane_port) != 0 && lane::wants(context) => {
+            state.count(Reason::AfXdp);
+            lane::hand_over(context)
         }
         Err(reason) => {
             state.count(reason);
@@ -61,69 +72,24 @@ fn hashroute(context: XdpContext) -> u32 {
     }
 }
 
-#[inline(always)]
-fn route<const V6: bool>(context: &XdpContext, state: &mut State) -> Result<Sent, Reason> {
-    let frame = context.frame();
-    let datagram = parse::datagram::<V6>(frame, state.unknown_zero)?;
-    if datagram.first_byte == MAGIC {
-        return reply::from_member::<V6>(context, state, &datagram);
-    }
-    if context.ingress_ifindex() != setting!(ifindex) as usize {
-        return Err(Reason::OtherInterface);
-    }
-    if !state.table.allow.contains(datagram.source_address()) {
-        return Err(Reason::NotAllowed);
-    }
-    let request = packet::request(&frame, datagram.payload)?;
-    let hash = hash::of_span(&frame, request.name, setting!(seed)).ok_or(Reason::OverBound)?;
-    if setting!(reply_interval_ns) != 0 && !is_within_rate(&datagram) {
-        return Err(Reason::RateLimited);
-    }
-    let mut kind = kind::REQUEST;
-    if setting!(hot_lines) != 0 {
-        hot::sample(context, state, request.name, hash);
-        match hot::find(frame, &datagram, &request, hash) {
-            hot::Found::Answer(entry) => {
-                match hot::answer::<V6>(context, state, &datagram, request.token, entry) {
-                    Err(Reason::NoRoom) => kind = kind::SPREAD,
-                    outcome => return outcome,
-                }
-            }
-            hot::Found::Spread => kind = kind::SPREAD,
-            hot::Found::Nothing => {}
-        }
-    }
-    steer::to_node::<V6>(context, state, &datagram, hash, kind)
-}
-
-#[inline(always)]
-fn is_within_rate(datagram: &Datagram) -> bool {
-    let slot = rate::slot(datagram.source_address());
-    maps::RATES.get_ptr_mut(slot as u32).is_none_or(|slot| {
-        // SAFETY: the pointer is to a live map value. CPUs that race for it lose an update, which
-        // lets one more request through.
-        let (slot, now_ns) = unsafe { (&mut *slot, bpf_ktime_get_ns()) };
-        rate::admit(slot, now_ns, setting!(reply_interval_ns))
-    })
-}
-
-/// Answers the hot names that XDP could not: on veth and in generic mode a frame has almost no
-/// room to grow, while a socket buffer can be reallocated.
+/// Takes on what XDP has passed. A socket buffer can be reallocated, shows the tag and the unfinished
+/// checksum that it carries, and can leave by any interface or for a socket of this machine.
 #[classifier]
 #[inline(always)]
 fn hashroute_late(context: TcContext) -> i32 {
-    let Some(mut state) = State::get() else {
+    let Some(mut state) = socket_buffer::pull_if_ours(&context).and_then(|()| State::get()) else {
         return TC_ACT_UNSPEC;
     };
-    let outcome = if setting!(ipv6) == 0 {
-        answer_late::<false>(&context, &state)
-    } else {
-        answer_late::<true>(&context, &state)
-    };
-    match outcome {
-        Ok(Sent(reason, ifindex)) => {
+    match route::packet::<false, _>(&context, &mut state) {
+        Ok(Sent(reason, exit)) => {
             state.count(reason);
-            redirect(ifindex) as i32
+            if exit == LOOPBACK {
+                // Routed, since the stack refuses an unrouted packet from an address of its own.
+                // SAFETY: the helper is given no next hop to read.
+                unsafe { bpf_redirect_neigh(exit, core::ptr::null_mut(), 0, 0) as i32 }
+            } else {
+                redirect(exit) as i32
+            }
         }
         Err(Reason::SendFailed) => {
             state.count(Reason::SendFailed);
@@ -133,18 +99,14 @@ fn hashroute_late(context: TcContext) -> i32 {
     }
 }
 
-/// XDP has already dropped what `allow` and the rate limit refuse.
+/// A node's own program, where no router has one.
+#[xdp(frags)]
 #[inline(always)]
-fn answer_late<const V6: bool>(context: &TcContext, state: &State) -> Result<Sent, Reason> {
-    let frame = context.frame();
-    let datagram = parse::datagram::<V6>(frame, state.unknown_zero)?;
-    let request = packet::request(&frame, datagram.payload)?;
-    let hash = hash::of_span(&frame, request.name, setting!(seed)).ok_or(Reason::OverBound)?;
-    match hot::find(frame, &datagram, &request, hash) {
-        hot::Found::Answer(entry) => {
-            hot::answer::<V6>(context, state, &datagram, request.token, entry)
-        }
-        _ => Err(Reason::OtherTraffic),
+fn hashroute_lane(context: XdpContext) -> u32 {
+    if lane::wants(&context) {
+        lane::hand_over(&context)
+    } else {
+        XDP_PASS
     }
 }
 

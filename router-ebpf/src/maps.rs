@@ -8,6 +8,8 @@ use router_common::maps::{Counters, HotEntry, Sample, Settings, Table, Tables};
 use router_common::reason::Reason;
 use router_common::table::Line;
 
+/// More than any NDN packet under our headers.
+pub const MAX_DATAGRAM_BYTES: usize = 9216;
 const MAPPED: usize = BPF_F_MMAPABLE as usize;
 
 /// The loader fills this in and freezes it, so the verifier cuts out what it turns off.
@@ -29,6 +31,13 @@ pub(crate) use setting;
 static TABLES: Array<Tables, 1, MAPPED> = Array::new();
 #[btf_map]
 static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
+
+/// The packets handed to `LANES`.
+#[btf_map]
+pub static HANDED: PerCpuArray<u64, 1> = PerCpuArray::new();
+/// Holds a payload while it moves.
+#[btf_map]
+pub static SCRATCH: PerCpuArray<[u8; MAX_DATAGRAM_BYTES], 1> = PerCpuArray::new();
 
 // The loader sizes the rest.
 #[btf_map]

@@ -1,22 +1,31 @@
-//! From an Ethernet frame to a UDP datagram for the router.
+//! From an Ethernet frame to a UDP datagram of ours.
 
 use bytemuck::Pod;
+use router_common::header::MAGIC;
 use router_common::ip::{self, DONT_FRAGMENT, IPV4_PLAIN, Ipv4, Ipv6, UDP_BYTES, Udp, Words};
 use router_common::ranges::Address;
 use router_common::reason::Reason;
-use router_common::{Span, Wire};
+use router_common::{Span, Wire, checksum};
 
+use crate::buffer::Buffer;
 use crate::frame::{Frame, opaque};
 use crate::headers::{
-    ETHERNET_BYTES, OUTER_VLAN, Stack, TAG_BYTES, VLAN, ether_type, ip_bytes, router_ip,
+    ETHERNET_BYTES, OUTER_VLAN, Stack, TAG_BYTES, VLAN, ether_type, ip_bytes, lane_ip, member_ip,
+    router_ip,
 };
-use crate::maps::setting;
+use crate::maps::{MAX_DATAGRAM_BYTES, setting};
 
 const MAX_TAGS: usize = 2;
-/// More than any NDN packet under our headers.
-const MAX_DATAGRAM_BYTES: usize = 9216;
 
-/// A UDP datagram for the router's address and port.
+/// Whose datagrams are looked for.
+#[derive(Clone, Copy)]
+pub enum Destination {
+    Router,
+    /// The node that has `AF_XDP` sockets.
+    Lane,
+}
+
+/// A UDP datagram for a [`Destination`]. Only a member's may reach past the first buffer.
 pub struct Datagram {
     /// Where the IP header starts.
     pub ip_at: usize,
@@ -24,6 +33,8 @@ pub struct Datagram {
     /// As they are sent.
     pub source_port: u16,
     pub checksum: u16,
+    /// With transmit offload, a sender on the same host leaves only its pseudo-header's sum there.
+    pub is_unfinished: bool,
     pub payload: Span,
     pub first_byte: u8,
 }
@@ -81,24 +92,39 @@ pub fn packet<const V6: bool, Rest: Pod>(frame: Frame, at: usize) -> Option<(Pac
 /// `unknown_zero` makes the offsets unknown to the verifier, so that it need not follow each
 /// combination of header lengths to the program's end.
 #[inline(always)]
-pub fn datagram<const V6: bool>(frame: Frame, unknown_zero: usize) -> Result<Datagram, Reason> {
+pub fn datagram<const V6: bool>(
+    buffer: &impl Buffer,
+    destination: Destination,
+    unknown_zero: usize,
+) -> Result<Datagram, Reason> {
+    let frame = buffer.frame();
     let ip_at = skip_link::<V6>(frame).ok_or(Reason::OtherTraffic)? + unknown_zero;
     let (packet, rest) = packet::<V6, Stack<Udp, u8>>(frame, ip_at).ok_or(Reason::OtherTraffic)?;
     let (udp, first_byte) = (rest.0, rest.1);
-    if !ip::is_same(packet.destination, router_ip::<V6>()) {
-        return Err(Reason::OtherTraffic);
-    }
-    if !packet.is_plain_udp {
-        return Err(if packet.may_be_udp {
-            Reason::IpFragment
-        } else {
-            Reason::OtherTraffic
-        });
+    let (own_ip, own_port, member_port) = match destination {
+        Destination::Router => (router_ip::<V6>(), setting!(port), setting!(member_port)),
+        Destination::Lane => (lane_ip::<V6>(), setting!(lane_port), 0),
+    };
+    let is_from_member = member_port != 0
+        && packet.is_plain_udp
+        && (udp.destination, first_byte) == (member_port, MAGIC)
+        && ip::is_same(packet.destination, member_ip::<V6>());
+    if !is_from_member {
+        if !ip::is_same(packet.destination, own_ip) {
+            return Err(Reason::OtherTraffic);
+        }
+        if !packet.is_plain_udp {
+            return Err(if packet.may_be_udp {
+                Reason::IpFragment
+            } else {
+                Reason::OtherTraffic
+            });
+        }
+        if udp.destination != own_port {
+            return Err(Reason::OtherTraffic);
+        }
     }
     let udp_at = ip_at + ip_bytes(V6);
-    if udp.destination != setting!(port) {
-        return Err(Reason::OtherTraffic);
-    }
     let len = usize::from(u16::from_be(udp.len));
     if len > MAX_DATAGRAM_BYTES {
         return Err(Reason::OverBound);
@@ -107,15 +133,29 @@ pub fn datagram<const V6: bool>(frame: Frame, unknown_zero: usize) -> Result<Dat
         start: udp_at + UDP_BYTES,
         end: udp_at + len,
     };
-    let is_whole = len <= packet.payload_len && frame.byte(payload.end - 1).is_some();
-    if len <= UDP_BYTES || !is_whole || (V6 && udp.checksum == 0) {
+    if len <= UDP_BYTES || len > packet.payload_len || (V6 && udp.checksum == 0) {
         return Err(Reason::Malformed);
     }
+    if frame.byte(payload.end - 1).is_none() {
+        if buffer.len() < payload.end {
+            return Err(Reason::Malformed);
+        }
+        if first_byte != MAGIC || matches!(destination, Destination::Lane) {
+            return Err(Reason::OverBound);
+        }
+    }
+    let to = if is_from_member {
+        member_ip::<V6>()
+    } else {
+        own_ip
+    };
+    let pseudo_sum = ip::pseudo_sum(packet.source, to, len as u16);
     Ok(Datagram {
         ip_at,
         source: packet.source,
         source_port: udp.source,
         checksum: udp.checksum,
+        is_unfinished: checksum::is_fold_of(udp.checksum, pseudo_sum),
         payload,
         first_byte,
     })

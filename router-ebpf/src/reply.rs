@@ -1,29 +1,30 @@
 //! Unwraps a node's reply for the client, when replies go through the router.
 
-use aya_ebpf::programs::XdpContext;
 use router_common::header::{HEADER_BYTES, kind};
 use router_common::ip;
 use router_common::ranges::Address;
 use router_common::reason::Reason;
 
-use crate::Sent;
-use crate::buffer::{Buffer, move_start};
-use crate::headers::{self, ip_bytes, router_ip};
+use crate::buffer::{Buffer, Sent};
+use crate::headers::{
+    self, Header, MAGIC_AND_VERSION, Mac, datagram_overhead, ip_bytes, member_ip, router_ip,
+};
 use crate::maps::{State, setting};
 use crate::parse::{self, Datagram};
-use crate::steer::{Header, MAGIC_AND_VERSION};
 
 /// Deals with a datagram that starts with a steering header.
 #[inline(always)]
 pub fn from_member<const V6: bool>(
-    context: &XdpContext,
+    buffer: &impl Buffer,
     state: &State,
     datagram: &Datagram,
+    may_send: Result<(), Reason>,
 ) -> Result<Sent, Reason> {
-    if !state.table.members.contains(datagram.source_address()) {
+    let table = state.table;
+    if !table.members.contains(datagram.source_address()) {
         return Err(Reason::NotAMember);
     }
-    let frame = context.frame();
+    let frame = buffer.frame();
     let header: &Header = frame.at(datagram.payload.start).ok_or(Reason::Malformed)?;
     if header.magic_and_version != MAGIC_AND_VERSION || header.kind != kind::FRAME {
         return Err(Reason::MemberMessage);
@@ -32,15 +33,23 @@ pub fn from_member<const V6: bool>(
     let inner_at = datagram.payload.start + HEADER_BYTES;
     let (inner, ()) = parse::packet::<V6, ()>(frame, inner_at).ok_or(Reason::Malformed)?;
     let inner_end = (inner_at + ip_bytes(V6)).wrapping_add(inner.payload_len);
-    if inner_end != datagram.payload.end || !ip::is_same(inner.source, router_ip::<V6>()) {
+    let is_routers = ip::is_same(inner.source, router_ip::<V6>())
+        || ip::is_same(inner.source, member_ip::<V6>());
+    if inner_end != datagram.payload.end || !is_routers {
         return Err(Reason::Malformed);
     }
     let client = Address::of_words(inner.destination);
-    if !state.table.allow.contains(client) {
+    // Members get echoes, and the answers to trials.
+    if !table.allow.contains(client) && !table.members.contains(client) {
         return Err(Reason::NotAllowed);
     }
-    let frame = move_start(context, (inner_at - headers::link_bytes(vlan)) as isize)?;
-    let own_mac = bytemuck::cast(state.table.client_side_mac);
-    headers::put_link::<V6>(frame, client_mac, own_mac, vlan).ok_or(Reason::SendFailed)?;
+    // An echo for a node that is not on the clients' side.
+    if matches!(client_mac, Mac(0, 0)) && table.members.contains(client) {
+        return Err(Reason::MemberMessage);
+    }
+    may_send?;
+    let vlan = buffer.unwrap(inner_at, datagram_overhead(V6), vlan)?;
+    let own_mac = bytemuck::cast(table.client_side_mac);
+    headers::put_link::<V6>(buffer.frame(), client_mac, own_mac, vlan).ok_or(Reason::SendFailed)?;
     Ok(Sent(Reason::Replied, setting!(ifindex)))
 }

@@ -1,46 +1,30 @@
 //! Picks a request's node, and wraps the request for it.
 
-use aya_ebpf::programs::XdpContext;
-use bytemuck::{Pod, Zeroable};
-use router_common::header::{self, HEADER_BYTES, MAGIC, MTU_UNIT_BYTES, VERSION, kind};
+use router_common::header::{self, HEADER_BYTES, MTU_UNIT_BYTES, kind};
 use router_common::ip::{self, UDP_BYTES, Udp, Words};
+use router_common::maps::Hop;
 use router_common::reason::Reason;
 use router_common::table::{MAX_NODES, NO_NODE};
 use router_common::{checksum, table};
 
-use crate::Sent;
-use crate::buffer::{Buffer, move_start};
+use crate::buffer::{Buffer, Sent};
 use crate::frame::Frame;
-use crate::headers::{self, ETHERNET_BYTES, Link, Mac, TAG_BYTES, datagram_overhead, router_ip};
+use crate::headers::{
+    self, ETHERNET_BYTES, Header, Link, MAGIC_AND_VERSION, Mac, TAG_BYTES, VLAN_ID,
+    datagram_overhead, ip_bytes, member_ip, router_ip,
+};
+use crate::lane;
 use crate::maps::{PINS, State, setting};
 use crate::parse::Datagram;
 
-const VLAN_ID: u16 = 0x0FFF_u16.to_be();
-
-/// [`header::Header`], in the pieces that BPF moves it in.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C, packed)]
-pub struct Header {
-    pub magic_and_version: u16,
-    pub kind: u8,
-    pub mtu_units: u8,
-    pub client_port: u16,
-    pub shard_key: u16,
-    pub client_mac: Mac,
-    pub client_vlan: u16,
-    pub client_ip: Words,
-}
-
-pub const MAGIC_AND_VERSION: u16 = u16::from_ne_bytes([MAGIC, VERSION]);
-const _: () = assert!(size_of::<Header>() == HEADER_BYTES);
-
 #[inline(always)]
-pub fn to_node<const V6: bool>(
-    context: &XdpContext,
+pub fn to_node<const V6: bool, B: Buffer>(
+    buffer: &B,
     state: &mut State,
     datagram: &Datagram,
     hash: u64,
     kind: u8,
+    must_defer: bool,
 ) -> Result<Sent, Reason> {
     let node = pick(state, hash, kind);
     if node == NO_NODE {
@@ -48,34 +32,58 @@ pub fn to_node<const V6: bool>(
     }
     let node = usize::from(node) % MAX_NODES;
     let hop = &state.table.hops[node];
-    if hop.ifindex == 0 {
-        return Err(Reason::NoNextHop);
-    }
+    let exit = exit(buffer, hop, must_defer)?;
     let payload_len = HEADER_BYTES + datagram.payload.len();
     if datagram_overhead(V6) + payload_len > hop.mtu as usize {
         return Err(Reason::NoRoom);
     }
-    let frame = context.frame();
-    let checksum = finished_checksum::<V6>(frame, datagram).ok_or(Reason::OverBound)?;
+    let frame = buffer.frame();
+    let checksum = finished_checksum(frame, datagram).ok_or(Reason::OverBound)?;
     let link = frame.first().ok_or(Reason::Malformed)?;
-    let header = header_for(link, state, datagram, hash, kind);
+    let header = header_for(link, buffer.hidden_vlan(), state, datagram, hash, kind);
 
-    let ip_at = headers::link_bytes(hop.vlan);
-    let header_at = ip_at + datagram_overhead(V6);
-    let by = datagram.payload.start as isize - (header_at + HEADER_BYTES) as isize;
-    let frame = move_start(context, by)?;
-    let source = header::source_port(hash).to_be();
+    let vlan = buffer.make_room(datagram.payload, datagram_overhead(V6), hop.vlan)?;
+    let ip_at = headers::link_bytes(vlan);
+    let (source, len) = (
+        header::source_port(hash).to_be(),
+        (UDP_BYTES + payload_len) as u16,
+    );
+    let field_at = ip_at + ip_bytes(V6) + core::mem::offset_of!(Udp, checksum);
     let udp = Udp {
         source,
         destination: hop.port,
-        len: ((UDP_BYTES + payload_len) as u16).to_be(),
-        checksum: updated(checksum, &header, source, hop.ip, hop.port),
+        len: len.to_be(),
+        checksum: if buffer.will_finish_checksum(field_at) {
+            checksum::fold(ip::pseudo_sum(member_ip::<V6>(), hop.ip, len))
+        } else {
+            updated::<V6>(checksum, &header, source, hop.ip, hop.port)
+        },
     };
-    let [to, from] = bytemuck::cast(hop.macs);
-    headers::put_link::<V6>(frame, to, from, hop.vlan).ok_or(Reason::SendFailed)?;
-    headers::put_datagram::<V6, _>(frame, ip_at, hop.ip, udp, header).ok_or(Reason::SendFailed)?;
+    let (frame, [to, from]) = (buffer.frame(), bytemuck::cast(hop.macs));
+    headers::put_link::<V6>(frame, to, from, vlan).ok_or(Reason::SendFailed)?;
+    headers::put_datagram::<V6, _>(frame, ip_at, [member_ip::<V6>(), hop.ip], udp, header)
+        .ok_or(Reason::SendFailed)?;
     state.counters.by_node[state.half][node] += 1;
-    Ok(Sent(Reason::Steered, hop.ifindex))
+    Ok(Sent(Reason::Steered, exit))
+}
+
+/// Where this program can send a packet for the node.
+#[inline(always)]
+fn exit<B: Buffer>(buffer: &B, hop: &Hop, must_defer: bool) -> Result<u32, Reason> {
+    let ifindex = if B::IS_LATE {
+        hop.late_ifindex
+    } else {
+        hop.ifindex
+    };
+    if ifindex != 0 && !must_defer {
+        Ok(ifindex)
+    } else if hop.late_ifindex == 0 {
+        Err(Reason::NoNextHop)
+    } else if !B::IS_LATE && hop.has_lane != 0 && lane::has_room(buffer, HEADER_BYTES) {
+        Ok(lane::EXIT)
+    } else {
+        Err(Reason::Deferred)
+    }
 }
 
 #[inline(always)]
@@ -92,10 +100,17 @@ fn pick(state: &mut State, hash: u64, kind: u8) -> u16 {
 }
 
 #[inline(always)]
-fn header_for(link: &Link, state: &State, datagram: &Datagram, hash: u64, kind: u8) -> Header {
+fn header_for(
+    link: &Link,
+    hidden_vlan: u16,
+    state: &State,
+    datagram: &Datagram,
+    hash: u64,
+    kind: u8,
+) -> Header {
     let mtu_units = (state.table.client_mtu as usize / MTU_UNIT_BYTES) as u8;
     let (mtu_units, client_vlan) = if datagram.ip_at == ETHERNET_BYTES {
-        (mtu_units, 0)
+        (mtu_units, hidden_vlan)
     } else if datagram.ip_at == ETHERNET_BYTES + TAG_BYTES && link.kind == headers::VLAN {
         (mtu_units, link.tag & VLAN_ID)
     } else {
@@ -114,15 +129,13 @@ fn header_for(link: &Link, state: &State, datagram: &Datagram, hash: u64, kind: 
     }
 }
 
-/// The datagram's checksum field. With transmit offload, a packet from a veth peer holds only the
-/// sum of its pseudo-header there.
+/// The datagram's checksum field, as it would be on a wire.
 #[inline(always)]
-fn finished_checksum<const V6: bool>(frame: Frame, datagram: &Datagram) -> Option<u16> {
-    let len = (UDP_BYTES + datagram.payload.len()) as u16;
-    let pseudo_sum = ip::pseudo_sum(datagram.source, router_ip::<V6>(), len);
-    if !checksum::is_fold_of(datagram.checksum, pseudo_sum) {
+fn finished_checksum(frame: Frame, datagram: &Datagram) -> Option<u16> {
+    if !datagram.is_unfinished {
         return Some(datagram.checksum);
     }
+    let len = (UDP_BYTES + datagram.payload.len()) as u16;
     let own_sum =
         u64::from(datagram.source_port) + u64::from(setting!(port)) + checksum::number(len);
     let sum = u64::from(datagram.checksum) + own_sum + frame.sum(datagram.payload)?;
@@ -130,14 +143,20 @@ fn finished_checksum<const V6: bool>(frame: Frame, datagram: &Datagram) -> Optio
 }
 
 /// The checksum after wrapping, which stays wrong if it was wrong. The client's address and port
-/// only move into the header, and the router's address only changes sides, so they drop out.
+/// only move into the header, so they drop out, as does a router's only address, which changes sides.
 #[inline(always)]
-fn updated(field: u16, header: &Header, source_port: u16, node: Words, node_port: u16) -> u16 {
+fn updated<const V6: bool>(
+    field: u16,
+    header: &Header,
+    source_port: u16,
+    node: Words,
+    node_port: u16,
+) -> u16 {
     if field == 0 {
         return 0;
     }
     let Mac(mac_start, mac_end) = header.client_mac;
-    let added = u64::from(MAGIC_AND_VERSION)
+    let mut added = u64::from(MAGIC_AND_VERSION)
         + checksum::number(u16::from(header.kind) << 8 | u16::from(header.mtu_units))
         + u64::from(header.shard_key)
         + u64::from(mac_start)
@@ -147,5 +166,9 @@ fn updated(field: u16, header: &Header, source_port: u16, node: Words, node_port
         + ip::address_sum(node)
         + u64::from(source_port)
         + u64::from(node_port);
+    if setting!(member_port) != 0 {
+        added += ip::address_sum(member_ip::<V6>());
+        added += ip::address_sum(router_ip::<V6>().map(|word| !word));
+    }
     checksum::udp_field(u64::from(!field) + u64::from(!setting!(port)) + added)
 }

@@ -1,23 +1,25 @@
 //! Keeps the slow path and the kernel in step with the file, the nodes' health and the network.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
-use cluster::{Config, Routes, Watch, XdpMode};
+use anyhow::{Context, Result, bail};
+use cluster::{Config, NodeId, ReplyMode, Routes, Watch, XdpMode};
+use router_common::audit::{self, Audit, Echo};
+use router_common::header::{Header, kind};
 
-use crate::Network;
+use crate::guard::{Guard, Scope, Subject};
 use crate::hot::HotNames;
 use crate::kernel::Kernel;
 use crate::network::{Changes, Survey};
 use crate::probe::Prober;
 use crate::slow_path::SlowPath;
 use crate::steering::Steering;
+use crate::{Network, ROUND, Trouble};
 
 /// Some changes come with no notice: a stale neighbour, or GRO turned on at a veth's peer.
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
-/// The longest between ticks, however rare the probes.
-const TICK: Duration = Duration::from_millis(100);
 
 /// What the slow path tells the control thread.
 pub(crate) enum Notice {
@@ -25,6 +27,8 @@ pub(crate) enum Notice {
     Health,
     /// A node's answer to a peek.
     Envelope(Vec<u8>),
+    Receipt(NodeId, Audit),
+    Echo(Echo),
     Stop,
 }
 
@@ -33,6 +37,8 @@ pub(crate) struct Control {
     pub(crate) steering: Arc<Steering>,
     pub(crate) kernel: Option<Kernel>,
     pub(crate) hot: HotNames,
+    pub(crate) guard: Guard,
+    next_audit: Instant,
     watch: Watch,
     prober: Prober,
     network: Network,
@@ -49,11 +55,12 @@ impl Control {
     pub(crate) fn new(slow_path: Arc<SlowPath>, watch: Watch) -> Result<Self> {
         let steering = slow_path.steering.lock().clone();
         let (network, changes, router) = (Network::open()?, Changes::watch()?, &steering.router);
+        crate::require_own_pins(router)?;
         let mut survey = Survey::default();
         let mut kernel = None;
         if router.xdp != XdpMode::Off {
             survey = network.survey(steering.routes.config(), router)?;
-            match Kernel::load(&steering, &survey.interface) {
+            match Kernel::load(&steering, &survey) {
                 Ok(loaded) => kernel = Some(loaded),
                 Err(error) if router.xdp != XdpMode::Auto => return Err(error),
                 Err(error) => {
@@ -62,15 +69,19 @@ impl Control {
             }
         }
         // A program from before would go on steering by tables that nobody keeps.
-        if kernel.is_none() && crate::unload(router).unwrap_or(false) {
-            tracing::info!("detached the XDP program of an earlier process");
+        if kernel.is_none() {
+            detach_earlier(router)?;
         }
+        let mut guard = Guard::default();
+        guard.follow(names(steering.routes.config()));
         Ok(Self {
             prober: Prober::new(kernel.is_some()),
             slow_path,
             steering,
             kernel,
             hot: HotNames::default(),
+            guard,
+            next_audit: Instant::now(),
             watch,
             network,
             changes,
@@ -89,20 +100,103 @@ impl Control {
             self.watch.end_round();
         }
         self.watch.take_news();
-        let followed = self.follow(now);
+        let mut followed = self.follow(now);
+        if self.next_audit <= now {
+            followed = followed.and(self.audit(now));
+            self.next_audit = Instant::now() + ROUND;
+        }
         if is_new_round {
             self.probe();
         }
         if let Some(kernel) = &mut self.kernel {
-            kernel.flush_log();
+            kernel.tick();
             if let Some(maps) = &mut kernel.program.hot {
-                self.hot.tick(maps, &self.steering, &self.slow_path.socket);
+                self.hot
+                    .tick(maps, &self.steering, self.slow_path.member_socket());
             }
         }
-        let until_round_ends = self
+        let next = self
             .round_ends
-            .map(|end| end.saturating_duration_since(Instant::now()));
-        followed.map(|()| until_round_ends.unwrap_or(TICK).min(TICK))
+            .map_or(self.next_audit, |end| end.min(self.next_audit));
+        followed.map(|()| next.saturating_duration_since(Instant::now()))
+    }
+
+    /// Judges the last audits, steps down or up if they call for it, and sends the next.
+    fn audit(&mut self, now: Instant) -> Result<()> {
+        let (steering, before) = (self.steering.clone(), self.guard.caution());
+        let mut subjects = self.subjects(&steering);
+        self.guard.judge(&subjects, now);
+        if self.guard.caution() != before {
+            self.follow_network(&steering, false)?;
+            subjects = self.subjects(&steering);
+            self.guard.start_anew(&subjects);
+        }
+        let scope = Scope {
+            has_kernel: self.kernel.as_ref().is_some_and(Kernel::is_attached),
+            has_direct_replies: steering.routes.config().reply == ReplyMode::Direct,
+        };
+        for (node, audit) in self.guard.audits(&subjects, scope) {
+            let to = subjects[usize::from(node)].listen;
+            let header = self.header_for_echo(node).with_client(to);
+            let message = [header.as_bytes(), audit::bytes(&audit)].concat();
+            // The guard holds no loss against a node whose receipts it misses.
+            let _ = self.slow_path.member_socket().send_to(&message, to);
+        }
+        Ok(())
+    }
+
+    /// What the node's request would have come with, were it a client.
+    fn header_for_echo(&self, node: NodeId) -> Header {
+        let way = self.survey.ways.get(usize::from(node)).copied().flatten();
+        let way = way
+            .filter(|way| way.ifindex == self.survey.interface.index)
+            .unwrap_or_default();
+        Header {
+            mtu_units: u8::MAX,
+            client_mac: way.next_mac,
+            client_vlan: way.vlan.to_be_bytes(),
+            ..Header::new(kind::AUDIT, 0)
+        }
+    }
+
+    fn subjects<'a>(&mut self, steering: &'a Steering) -> Vec<Subject<'a>> {
+        let tally = self.kernel.as_mut().map(|kernel| kernel.program.tally());
+        let subject = |(node, id): (&'a cluster::Node, NodeId)| {
+            let steered = tally.and_then(|tally| tally.by_node.get(&node.name));
+            let (steered, at) = (steered.copied().unwrap_or(0), usize::from(id));
+            let is_up = steering.routes.is_up(id);
+            Subject {
+                name: &node.name,
+                listen: node.listen,
+                abilities: if is_up {
+                    steering.abilities[at].load(Relaxed)
+                } else {
+                    0
+                },
+                is_local: self.survey.local.contains(&id),
+                steered,
+                traffic: steered + steering.steered[at].load(Relaxed),
+            }
+        };
+        steering
+            .routes
+            .config()
+            .nodes
+            .iter()
+            .zip(0..)
+            .map(subject)
+            .collect()
+    }
+
+    /// Why it is slower than the file asks, where that may have come as a surprise.
+    pub(crate) fn troubles(&self) -> Vec<Trouble> {
+        let detached = self.kernel.as_ref().filter(|kernel| !kernel.is_attached());
+        let detached = detached.map(|kernel| Trouble {
+            fault: None,
+            cause: kernel.trouble(),
+            cure: "free the interface; if the program is an earlier router's, run `hashroute unload` as root with that router's file",
+        });
+        detached.into_iter().chain(self.guard.troubles()).collect()
     }
 
     fn probe(&mut self) {
@@ -112,8 +206,8 @@ impl Control {
             _ => &[],
         };
         self.prober.probe(
-            &self.slow_path.socket,
-            self.steering.router.listen,
+            self.slow_path.member_socket(),
+            self.steering.router.member_address(),
             &config.nodes,
             ways,
         );
@@ -147,10 +241,7 @@ impl Control {
             self.follow_network(&self.steering.clone(), false)?;
         }
         if !std::mem::replace(&mut self.is_started, true)
-            && let Some(kernel) = self
-                .kernel
-                .as_ref()
-                .filter(|kernel| kernel.mode().is_none())
+            && let Some(kernel) = self.kernel.as_ref().filter(|kernel| !kernel.is_attached())
             && self.steering.router.xdp != XdpMode::Auto
         {
             bail!(
@@ -187,7 +278,7 @@ impl Control {
                     ..Survey::default()
                 }
             });
-        kernel.follow(steering, is_new, &self.survey)
+        kernel.follow(steering, is_new, &self.survey, &self.guard.caution())
     }
 
     /// Takes up another file in one step, or refuses it and changes nothing.
@@ -200,12 +291,11 @@ impl Control {
             .map_err(anyhow::Error::msg)?;
         let watch = self.watch.following(config.clone());
         let routes = routes.with_up(|node| watch.is_up(node));
-        self.put_in_force(Steering::new(
-            routes,
-            name,
-            watch.answers(),
-            Some(&self.steering),
-        )?)?;
+        let steering = Steering::new(routes, name, watch.answers(), Some(&self.steering))?;
+        let guard = self.guard.clone();
+        self.guard.follow(names(config));
+        self.put_in_force(steering)
+            .inspect_err(|_| self.guard = guard)?;
         self.watch = watch;
         // So that a new node need not wait for the next round.
         self.probe();
@@ -235,4 +325,22 @@ impl Control {
             .and_then(|kernel| kernel.program.hot.as_mut());
         maps.map_or(0, |maps| self.hot.purge(maps, matches))
     }
+}
+
+fn names(config: &Config) -> impl Iterator<Item = String> {
+    config.nodes.iter().map(|node| node.name.clone())
+}
+
+fn detach_earlier(router: &cluster::Router) -> Result<()> {
+    let name = &router.name;
+    match crate::unload(router) {
+        Ok(true) => tracing::info!("detached the XDP program of an earlier process"),
+        Err(error) if crate::kernel::has_pins(router) => {
+            return Err(error).with_context(|| {
+                format!("an earlier {name} has left its XDP program steering by old tables; as root, run `hashroute unload --name {name}`")
+            });
+        }
+        _ => {}
+    }
+    Ok(())
 }

@@ -2,18 +2,22 @@
 //! steers what XDP cannot.
 
 mod control;
+mod guard;
 mod hot;
 mod kernel;
 mod lane;
+mod loss;
 mod network;
+mod outbox;
 mod probe;
 mod router;
 mod slow_path;
 mod steering;
 
-pub use kernel::{Program, Surroundings, unload};
+pub use kernel::{Program, Surroundings, pin_folder, require_own_pins, unload};
 pub use lane::{Lane, Lanes};
-pub use network::{Interface, Network, Way};
+pub use loss::{Fault, LossMeter, ROUND, Reading, Retry, Trouble};
+pub use network::{Interface, Kind, Network, Offloads, Way, is_local};
 pub use router::{Router, RouterStats};
 
 #[cfg(test)]

@@ -4,6 +4,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use nix::sys::socket::{LinkAddr, MsgFlags, SockaddrLike, sendto};
+use router_common::audit::ability;
 use router_common::header::{self, Header, kind};
 use router_common::ip;
 use socket2::{Domain, Socket, Type};
@@ -44,13 +45,18 @@ impl Prober {
             router.ip(),
             header::source_port(router_common::hash::mix(self.round)),
         );
-        let probe = Header::new(kind::PROBE, 0);
+        let probe = [Header::new(kind::PROBE, 0).as_bytes(), &[ability::AUDITS]].concat();
         for (index, node) in nodes.iter().enumerate() {
-            match self.frames.as_ref().zip(ways.get(index).copied().flatten()) {
+            let way = ways.get(index).copied().flatten();
+            match self
+                .frames
+                .as_ref()
+                .zip(way.filter(|&way| way != Way::LOCAL))
+            {
                 Some((frames, way)) => {
-                    send_frame(frames, &way, from, node.listen, probe.as_bytes());
+                    send_frame(frames, &way, from, node.listen, &probe);
                 }
-                None => drop(socket.send_to(probe.as_bytes(), node.listen)),
+                None => drop(socket.send_to(&probe, node.listen)),
             }
         }
     }

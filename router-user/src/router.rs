@@ -17,6 +17,7 @@ use router_common::reason::Reason;
 use crate::control::{Control, Notice};
 use crate::slow_path::SlowPath;
 use crate::steering::Steering;
+use crate::{Fault, Trouble};
 
 const MAX_SLOW_PATH_THREADS: usize = 4;
 const MAX_NOTICES: usize = 4096;
@@ -34,7 +35,7 @@ pub struct Router {
 /// What a router has counted since its process started.
 #[derive(Clone, Debug, Default)]
 pub struct RouterStats {
-    /// `native` or `generic`, if the program is attached.
+    /// `native` or `generic`, if the kernel steers.
     pub xdp: Option<&'static str>,
     /// The kernel's packets, in the order of [`Reason::ALL`].
     pub kernel: [u64; Reason::ALL.len()],
@@ -44,6 +45,10 @@ pub struct RouterStats {
     pub steered: BTreeMap<String, u64>,
     /// The nodes that do not answer probes.
     pub down: Vec<String>,
+    /// Why it is slower than the file asks.
+    pub troubles: Vec<Trouble>,
+    /// How often it has stepped down, by [`Fault::OF_ROUTERS`].
+    pub faults_found: [u64; Fault::OF_ROUTERS.len()],
 }
 
 impl Router {
@@ -65,9 +70,11 @@ impl Router {
             threads: Vec::new(),
         };
         let cores = thread::available_parallelism().map_or(1, usize::from);
-        for _ in 0..cores.min(MAX_SLOW_PATH_THREADS) {
-            let slow_path = router.slow_path.clone();
-            router.spawn("slow-path", move || slow_path.run())?;
+        for socket in 0..router.slow_path.sockets.len() {
+            for _ in 0..cores.min(MAX_SLOW_PATH_THREADS) {
+                let slow_path = router.slow_path.clone();
+                router.spawn("slow-path", move || slow_path.run(socket))?;
+            }
         }
         while !router.control.lock().is_started {
             let wait = router.control.lock().tick()?;
@@ -129,6 +136,8 @@ impl Router {
         let down = routes.ids().filter(|&node| !routes.is_up(node));
         RouterStats {
             xdp,
+            troubles: control.troubles(),
+            faults_found: control.guard.faults_found,
             kernel: tally.by_reason,
             slow_path: self
                 .slow_path
@@ -170,6 +179,8 @@ fn run(control: &Mutex<Control>, notices: &Receiver<Notice>) {
             match notice {
                 Notice::Health => {}
                 Notice::Envelope(envelope) => control.lock().receive(&envelope),
+                Notice::Receipt(node, receipt) => control.lock().guard.take_receipt(node, receipt),
+                Notice::Echo(echo) => control.lock().guard.take_echo(&echo),
                 Notice::Stop => return,
             }
         }

@@ -1,6 +1,6 @@
 //! Steers, through a socket, what XDP passed on or never saw.
 
-use std::io::{IoSlice, IoSliceMut};
+use std::io::IoSliceMut;
 use std::net::{Shutdown, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
@@ -9,11 +9,12 @@ use std::sync::mpsc::SyncSender;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use cluster::Sender;
+use cluster::{Router, Sender};
 use ndn::Reassembler;
 use ndn::link::Frame;
-use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, sendmmsg};
+use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg};
 use parking_lot::Mutex;
+use router_common::audit::{self, Echo};
 use router_common::header::{self, HEADER_BYTES, Header, MAGIC, kind};
 use router_common::ranges::Address;
 use router_common::reason::Reason;
@@ -21,16 +22,17 @@ use router_common::{Span, hash, packet, rate};
 use socket2::{Domain, Protocol, SockRef, Socket, Type};
 
 use crate::control::Notice;
+use crate::outbox::{BATCH, Outbox, socket_address};
 use crate::steering::Steering;
 
-const BATCH: usize = 32;
 /// Room for the largest NDN packet under all our headers. Anything longer is cut, and so malformed.
 const DATAGRAM_BYTES: usize = 9216;
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
 /// What the slow path's threads share.
 pub(crate) struct SlowPath {
-    pub(crate) socket: UdpSocket,
+    /// On the clients' address, and then on the members' if that is another.
+    pub(crate) sockets: Vec<UdpSocket>,
     pub(crate) steering: Mutex<Arc<Steering>>,
     pub(crate) counts: [AtomicU64; Reason::ALL.len()],
     /// Takes the requests while no node is up.
@@ -44,61 +46,27 @@ pub(crate) struct SlowPath {
     stopped: AtomicBool,
 }
 
-/// The datagrams that one batch leads to.
+/// What one batch sends, from the clients' address and from the members'.
 #[derive(Default)]
-pub(crate) struct Outbox {
-    bytes: Vec<u8>,
-    /// Where each one ends in `bytes`.
-    ends: Vec<usize>,
-    addresses: Vec<Option<SockaddrStorage>>,
+pub(crate) struct Outboxes {
+    to_clients: Outbox,
+    pub(crate) to_members: Outbox,
 }
 
-impl Outbox {
-    fn push(&mut self, to: SocketAddr, head: &[u8], body: &[u8]) {
-        self.bytes.extend_from_slice(head);
-        self.bytes.extend_from_slice(body);
-        self.ends.push(self.bytes.len());
-        self.addresses.push(Some(to.into()));
-    }
-
-    /// The destination and bytes of its one datagram.
-    #[cfg(test)]
-    pub(crate) fn only(self) -> Option<(SocketAddr, Vec<u8>)> {
-        Some((
-            socket_address(self.addresses.first()?.as_ref()?)?,
-            self.bytes,
-        ))
-    }
-
-    /// Sends them all, and gives the number that the kernel refused.
-    fn flush(&mut self, socket: &UdpSocket, headers: &mut MultiHeaders<SockaddrStorage>) -> u64 {
-        let mut parts = [[IoSlice::new(&[])]; BATCH];
-        let mut start = 0;
-        for (part, &end) in parts.iter_mut().zip(&self.ends) {
-            *part = [IoSlice::new(
-                &self.bytes[std::mem::replace(&mut start, end)..end],
-            )];
+/// `is_early` lets it bind an address that the machine is yet to be given.
+fn bind(address: SocketAddr, is_early: bool) -> Result<UdpSocket> {
+    let bind = || {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+        if address.is_ipv4() {
+            socket.set_freebind_v4(is_early)?;
+        } else {
+            socket.set_freebind_v6(is_early)?;
         }
-        let (mut at, mut refused) = (0, 0);
-        while at < self.ends.len() {
-            let (parts, addresses) = (&parts[at..self.ends.len()], &self.addresses[at..]);
-            let sent = sendmmsg(
-                socket.as_raw_fd(),
-                headers,
-                parts,
-                addresses,
-                [],
-                MsgFlags::MSG_DONTWAIT,
-            );
-            let sent = sent.map_or(0, Iterator::count);
-            refused += u64::from(sent == 0);
-            at += sent.max(1);
-        }
-        self.bytes.clear();
-        self.ends.clear();
-        self.addresses.clear();
-        refused
-    }
+        socket.set_recv_buffer_size(SOCKET_BUFFER_BYTES)?;
+        socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
+        socket.bind(&address.into()).map(|()| socket.into())
+    };
+    bind().with_context(|| format!("cannot listen on UDP {address}"))
 }
 
 impl SlowPath {
@@ -107,18 +75,17 @@ impl SlowPath {
         last_resort: Option<SocketAddr>,
         notices: SyncSender<Notice>,
     ) -> Result<Self> {
-        let listen = steering.router.listen;
-        let socket =
-            UdpSocket::bind(listen).with_context(|| format!("cannot listen on UDP {listen}"))?;
-        SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER_BYTES)?;
-        SockRef::from(&socket).set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
+        let (listen, has_own) = (steering.router.listen, steering.router.address.is_some());
+        let own = has_own.then(|| bind(steering.router.member_address(), false));
+        let sockets = [bind(listen, has_own)].into_iter().chain(own);
+        let sockets = sockets.collect::<Result<_>>()?;
         let raw = Socket::new(
             Domain::for_address(listen),
             Type::RAW,
             Some(Protocol::from(libc::IPPROTO_RAW)),
         );
         Ok(Self {
-            socket,
+            sockets,
             steering: Mutex::new(steering),
             counts: Default::default(),
             last_resort,
@@ -134,22 +101,30 @@ impl SlowPath {
     /// Makes every [`Self::run`] return.
     pub(crate) fn stop(&self) {
         self.stopped.store(true, Relaxed);
-        // On a socket with no peer this reports an error, and still wakes its readers.
-        let _ = SockRef::from(&self.socket).shutdown(Shutdown::Read);
+        for socket in &self.sockets {
+            // On a socket with no peer this reports an error, and still wakes its readers.
+            let _ = SockRef::from(socket).shutdown(Shutdown::Read);
+        }
     }
 
-    pub(crate) fn run(&self) {
+    /// The socket that members know the router by.
+    pub(crate) fn member_socket(&self) -> &UdpSocket {
+        &self.sockets[self.sockets.len() - 1]
+    }
+
+    /// Serves one of its sockets.
+    pub(crate) fn run(&self, socket: usize) {
         let mut memory = vec![0; BATCH * DATAGRAM_BYTES];
         let mut incoming = MultiHeaders::<SockaddrStorage>::preallocate(BATCH, None);
         let mut outgoing = MultiHeaders::preallocate(BATCH, None);
-        let mut outbox = Outbox::default();
+        let mut outbox = Outboxes::default();
         while !self.stopped.load(Relaxed) {
             let mut buffers = memory.chunks_mut(DATAGRAM_BYTES).map(IoSliceMut::new);
             let mut parts: [[_; 1]; BATCH] =
                 std::array::from_fn(|_| [buffers.next().expect("there is one for each")]);
             let flags = MsgFlags::MSG_WAITFORONE;
             let Ok(messages) = recvmmsg(
-                self.socket.as_raw_fd(),
+                self.sockets[socket].as_raw_fd(),
                 &mut incoming,
                 &mut parts,
                 flags,
@@ -161,12 +136,16 @@ impl SlowPath {
             for message in messages {
                 if let Some(from) = message.address.as_ref().and_then(socket_address) {
                     let bytes = message.iovs().next().unwrap_or_default();
-                    let (Ok(reason) | Err(reason)) =
-                        self.handle(&steering, from, bytes, &mut outbox);
+                    let (Ok(reason) | Err(reason)) = if socket == 0 {
+                        self.handle(&steering, from, bytes, &mut outbox)
+                    } else {
+                        self.member_datagram(&steering, from, bytes, &mut outbox)
+                    };
                     self.counts[reason as usize].fetch_add(1, Relaxed);
                 }
             }
-            let refused = outbox.flush(&self.socket, &mut outgoing);
+            let refused = outbox.to_clients.flush(&self.sockets[0], &mut outgoing)
+                + outbox.to_members.flush(self.member_socket(), &mut outgoing);
             self.counts[Reason::SendFailed as usize].fetch_add(refused, Relaxed);
         }
     }
@@ -176,12 +155,12 @@ impl SlowPath {
         steering: &Steering,
         from: SocketAddr,
         bytes: &[u8],
-        outbox: &mut Outbox,
+        outbox: &mut Outboxes,
     ) -> Result<Reason, Reason> {
         if bytes.first() == Some(&MAGIC) {
             return self.member_datagram(steering, from, bytes, outbox);
         }
-        if !steering.members.allows(from.ip()) {
+        if !steering.members.admits(from.ip(), bytes) {
             return Err(Reason::NotAllowed);
         }
         match self.steer(steering, from, bytes, outbox) {
@@ -205,7 +184,7 @@ impl SlowPath {
         steering: &Steering,
         client: SocketAddr,
         bytes: &[u8],
-        outbox: &mut Outbox,
+        outbox: &mut Outboxes,
     ) -> Result<Reason, Reason> {
         let request = packet::request(
             bytes,
@@ -229,7 +208,7 @@ impl SlowPath {
         let hash = hash::of_bytes(request.name.of(bytes), config.seed);
         let header = Header::new(kind::REQUEST, hash).with_client(client);
         let Some(node) = steering.node_for(hash) else {
-            outbox.push(
+            outbox.to_members.push(
                 self.last_resort.ok_or(Reason::NoNode)?,
                 header.as_bytes(),
                 bytes,
@@ -237,7 +216,9 @@ impl SlowPath {
             return Ok(Reason::NoNode);
         };
         steering.steered[usize::from(node)].fetch_add(1, Relaxed);
-        outbox.push(config.node(node).listen, header.as_bytes(), bytes);
+        outbox
+            .to_members
+            .push(config.node(node).listen, header.as_bytes(), bytes);
         Ok(Reason::Steered)
     }
 
@@ -246,7 +227,7 @@ impl SlowPath {
         steering: &Steering,
         from: SocketAddr,
         bytes: &[u8],
-        outbox: &mut Outbox,
+        outbox: &mut Outboxes,
     ) -> Result<Reason, Reason> {
         let node = match steering.members.sender(from) {
             Some(Sender::Node(node)) => Some(node),
@@ -255,17 +236,20 @@ impl SlowPath {
         };
         let (header, body) = Header::split(bytes).ok_or(Reason::Malformed)?;
         match (header.kind, node) {
-            (kind::REPLY | kind::FRAME, _) if !steering.members.allows(header.client().ip()) => {
+            (kind::REPLY | kind::FRAME, _)
+                if !steering.members.may_answer(header.client().ip()) =>
+            {
                 Err(Reason::NotAllowed)
             }
             (kind::REPLY, _) => {
-                outbox.push(header.client(), &[], body);
+                outbox.to_clients.push(header.client(), &[], body);
                 Ok(Reason::Replied)
             }
-            (kind::FRAME, Some(_)) => self.send_packet(steering.router.listen, header, body),
+            (kind::FRAME, Some(_)) => self.send_packet(&steering.router, header, body),
             (kind::PROBE_ACK, Some(node)) => {
-                steering.answers.record(node, body);
-                if steering.routes.is_up(node) != (body == [1]) {
+                let abilities = body.get(1).copied().unwrap_or(0);
+                steering.abilities[usize::from(node)].store(abilities, Relaxed);
+                if steering.routes.is_up(node) != steering.answers.record(node, body) {
                     // A full queue will wake its reader anyway.
                     let _ = self.notices.try_send(Notice::Health);
                 }
@@ -278,6 +262,22 @@ impl SlowPath {
                     .try_send(Notice::Envelope(bytes[HEADER_BYTES..].to_vec()));
                 Ok(Reason::MemberMessage)
             }
+            (kind::RECEIPT, Some(node)) => {
+                let receipt = audit::read(body).ok_or(Reason::Malformed)?;
+                // The guard holds no loss against a node whose receipts it misses.
+                let _ = self.notices.try_send(Notice::Receipt(node, receipt));
+                Ok(Reason::MemberMessage)
+            }
+            (kind::ECHO, Some(_)) => {
+                let echo: Echo = audit::read(body).ok_or(Reason::Malformed)?;
+                if echo.is_returning == 0 {
+                    let (head, echo) = (Header::new(kind::ECHO, 0), echo.returning());
+                    (outbox.to_members).push(from, head.as_bytes(), audit::bytes(&echo));
+                } else {
+                    let _ = self.notices.try_send(Notice::Echo(echo));
+                }
+                Ok(Reason::MemberMessage)
+            }
             _ => Err(Reason::Malformed),
         }
     }
@@ -285,17 +285,24 @@ impl SlowPath {
     /// Sends an IP packet, if it is from the router and for the header's client.
     fn send_packet(
         &self,
-        router: SocketAddr,
+        router: &Router,
         header: &Header,
         packet: &[u8],
     ) -> Result<Reason, Reason> {
-        let (source, client) = (header::mapped(router.ip()), header.client_ip);
-        let is_right = if router.is_ipv4() {
-            packet.get(12..16) == Some(&source[12..]) && packet.get(16..20) == Some(&client[12..])
-        } else {
-            packet.get(8..24) == Some(&source) && packet.get(24..40) == Some(&client)
+        let client = header.client_ip;
+        let is_right = |source: [u8; 16]| {
+            if router.listen.is_ipv4() {
+                packet.get(12..16) == Some(&source[12..])
+                    && packet.get(16..20) == Some(&client[12..])
+            } else {
+                packet.get(8..24) == Some(&source) && packet.get(24..40) == Some(&client)
+            }
         };
-        if !is_right {
+        if ![router.listen.ip(), router.own_ip()]
+            .map(header::mapped)
+            .into_iter()
+            .any(is_right)
+        {
             return Err(Reason::Malformed);
         }
         let to = SocketAddr::new(header.client().ip(), 0).into();
@@ -307,9 +314,4 @@ impl SlowPath {
             .map(|_| Reason::Replied)
             .ok_or(Reason::SendFailed)
     }
-}
-
-fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
-    let v4 = address.as_sockaddr_in().map(|&address| address.into());
-    v4.or_else(|| address.as_sockaddr_in6().map(|&address| address.into()))
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use anyhow::{Context, Result};
 use cluster::{Answers, Members, NodeId, Router, Routes};
@@ -15,6 +15,8 @@ pub(crate) struct Steering {
     pub(crate) answers: Answers,
     /// The requests that the slow path has sent to each node.
     pub(crate) steered: Arc<[Arc<AtomicU64>]>,
+    /// What each node said of itself when it last answered a probe.
+    pub(crate) abilities: Arc<[AtomicU8]>,
     entry: Option<NodeId>,
     cluster: usize,
 }
@@ -52,6 +54,7 @@ impl Steering {
             members: Arc::new(Members::new(config)),
             answers,
             steered: config.nodes.iter().map(count).collect(),
+            abilities: config.nodes.iter().map(|_| AtomicU8::new(0)).collect(),
             entry: routes.entry_for(router),
             cluster: routes.cluster_for(router),
             routes,

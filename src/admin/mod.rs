@@ -4,6 +4,7 @@ pub(crate) mod apply;
 pub(crate) mod demand;
 pub(crate) mod drain;
 pub(crate) mod purge;
+pub(crate) mod reload;
 pub(crate) mod status;
 
 use std::net::SocketAddr;

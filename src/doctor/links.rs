@@ -42,11 +42,12 @@ pub(super) fn router(network: &Network, routes: &Routes, router: &Router, findin
         let around = Surroundings {
             interface: interface.clone(),
             ways: vec![None; config.nodes.len()],
+            ..Surroundings::default()
         };
         match Program::detached(routes, router, &around) {
             Ok(_) => findings.ok("xdp", "the kernel accepts the program"),
             Err(error) => {
-                let cure = "use Linux 6.6 or later, and allow bpf(2) in any seccomp profile";
+                let cure = "use Linux 6.1 or later, and allow bpf(2) in any seccomp profile";
                 findings.warn(
                     "xdp",
                     format!(
@@ -72,8 +73,7 @@ pub(super) fn router(network: &Network, routes: &Routes, router: &Router, findin
         );
     }
     machine::pins(router, findings);
-    let toward =
-        |node: &cluster::Node| network.interface_toward(router.listen.ip(), node.listen.ip());
+    let toward = |node: &cluster::Node| network.interface_toward(router.own_ip(), node.listen.ip());
     let exits = config
         .nodes
         .iter()
@@ -81,7 +81,7 @@ pub(super) fn router(network: &Network, routes: &Routes, router: &Router, findin
         .chain([interface.clone()]);
     let links: BTreeMap<_, _> = exits.map(|link| (link.index, link)).collect();
     for link in links.values() {
-        driver(link, router.xdp, findings);
+        driver(link, router.xdp, link.index == interface.index, findings);
         mtu(link, interface.mtu, findings);
     }
     offloads::check(
@@ -92,16 +92,25 @@ pub(super) fn router(network: &Network, routes: &Routes, router: &Router, findin
 }
 
 /// A node that cannot use its `af_xdp` interface serves from its sockets.
-pub(super) fn af_xdp(network: &Network, node: &cluster::Node, findings: &mut Findings) {
+pub(super) fn af_xdp(
+    network: &Network,
+    config: &Config,
+    node: &cluster::Node,
+    findings: &mut Findings,
+) {
     let (name, Some(wanted)) = (&node.name, &node.af_xdp) else {
         return;
     };
     let lacking = machine::lacking_for_xdp().join(", ");
+    let has_router = config
+        .routers
+        .iter()
+        .any(|router| is_local(router.own_ip()));
     let correct = format!("correct the af_xdp key of {name}");
     let (cause, cure) = match network.interface(wanted) {
         Err(error) => (error.to_string(), correct),
         Ok(link) if !link.is_ethernet => (format!("{wanted} is not Ethernet"), correct),
-        Ok(link) if link.xdp_program.is_some() && !is_taken(node.listen) => (
+        Ok(link) if link.xdp_program.is_some() && !has_router && !is_taken(node.listen) => (
             format!("{wanted} has another XDP program"),
             "detach that, or name another interface".to_owned(),
         ),
@@ -119,7 +128,7 @@ fn is_taken(address: SocketAddr) -> bool {
     UdpSocket::bind(address).is_err()
 }
 
-fn driver(link: &Interface, mode: XdpMode, findings: &mut Findings) {
+fn driver(link: &Interface, mode: XdpMode, is_client_side: bool, findings: &mut Findings) {
     let name = &link.name;
     let (fact, cure) = match (link.native_obstacle(), link.has_native_xdp) {
         _ if mode == XdpMode::Generic => {
@@ -127,6 +136,16 @@ fn driver(link: &Interface, mode: XdpMode, findings: &mut Findings) {
         }
         (Some(cure), _) => (format!("native XDP cannot send on {name}"), cure),
         (None, Some(true)) => return findings.ok("driver", format!("{name} runs XDP natively")),
+        (None, Some(false)) if !is_client_side => {
+            let fact = format!(
+                "the driver of {name} has no native XDP, so requests leave it through the network stack, which is slower"
+            );
+            return findings.warn(
+                "driver",
+                fact,
+                "reach the nodes by an interface whose driver has it",
+            );
+        }
         (None, Some(false)) => (
             format!("the driver of {name} has no native XDP, and generic mode is slower"),
             "use a physical interface whose driver has it, or set xdp = \"generic\"".to_owned(),
@@ -145,8 +164,11 @@ fn driver(link: &Interface, mode: XdpMode, findings: &mut Findings) {
 
 fn mtu(link: &Interface, of_clients: u32, findings: &mut Findings) {
     let Interface { name, mtu, .. } = link;
-    if *mtu > MAX_NATIVE_MTU {
-        let fact = format!("at MTU {mtu}, the driver of {name} may refuse native XDP");
+    let may_be_native = link.has_native_xdp != Some(false);
+    if *mtu > MAX_NATIVE_MTU && may_be_native && link.has_multi_buffer_xdp != Some(true) {
+        let fact = format!(
+            "at MTU {mtu}, the driver of {name} refuses native XDP unless it has multi-buffer XDP, which it does not report"
+        );
         findings.warn(
             "mtu",
             fact,

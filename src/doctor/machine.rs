@@ -7,14 +7,15 @@ use std::path::Path;
 use cluster::{Config, Node, ReplyMode, Router, Size};
 use indicatif::HumanBytes;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
-use nix::unistd::{AccessFlags, eaccess};
+use nix::unistd::{AccessFlags, eaccess, geteuid};
 
-use super::{Findings, is_local, sysctl};
+use super::{Findings, is_local, owners, sysctl};
 
 /// Holds a few hundred full segments.
 const BUFFER_BYTES: u64 = 4 << 20;
 const NET_ADMIN: (u32, &str) = (12, "CAP_NET_ADMIN");
 const NET_RAW: (u32, &str) = (13, "CAP_NET_RAW");
+const SYS_ADMIN: (u32, &str) = (21, "CAP_SYS_ADMIN");
 const FOR_XDP: [(u32, &str); 4] = [(39, "CAP_BPF"), (38, "CAP_PERFMON"), NET_ADMIN, NET_RAW];
 
 fn has((bit, _): (u32, &str)) -> bool {
@@ -34,18 +35,13 @@ fn judge_kernel(release: &str, findings: &mut Findings) {
         .split(['.', '-'])
         .map_while(|part| part.parse::<u32>().ok());
     let version: Vec<_> = numbers.collect();
-    if version[..] >= [6, 6][..] {
+    if version[..] >= [6, 1][..] {
         return findings.ok("kernel", format!("Linux {release}"));
     }
-    let lacks = if version[..] >= [6, 1][..] {
-        "the traffic-control links that hot_entries uses"
-    } else {
-        "the io_uring features that sockets use, and may refuse the XDP program"
-    };
     findings.warn(
         "kernel",
-        format!("Linux {release} lacks {lacks}"),
-        "upgrade to Linux 6.6 or later",
+        format!("Linux {release} lacks the io_uring features that sockets use, and may refuse the XDP program"),
+        "upgrade to Linux 6.1 or later",
     );
 }
 
@@ -57,6 +53,15 @@ pub(super) fn io_uring(findings: &mut Findings) {
                 "io_uring",
                 "it is switched off",
                 "unset HASHROUTE_NO_IO_URING",
+            );
+        }
+        // At 1 it is left to root and one group, and the packaged members are neither.
+        let is_reserved = sysctl("kernel/io_uring_disabled") == Some(1);
+        if is_reserved && has(SYS_ADMIN) {
+            return findings.warn(
+                "io_uring",
+                "kernel.io_uring_disabled is 1, so a node that is neither root nor in kernel.io_uring_group uses plain system calls",
+                "sysctl -w kernel.io_uring_disabled=0",
             );
         }
         return findings.ok("io_uring", "available");
@@ -72,7 +77,7 @@ pub(super) fn io_uring(findings: &mut Findings) {
     );
 }
 
-/// The packaged node has no `CAP_NET_ADMIN`, so the limit matters even if this process has.
+/// The packaged node gives up `CAP_NET_ADMIN`, so the limit matters even if this process has.
 pub(super) fn buffers(findings: &mut Findings) {
     let Some(limit) = sysctl("net/core/rmem_max").min(sysctl("net/core/wmem_max")) else {
         return;
@@ -126,6 +131,17 @@ pub(super) fn pins(router: &Router, findings: &mut Findings) {
     let default = Path::new("/sys/fs/bpf/hashroute");
     let wanted = router.pin_dir.as_deref().unwrap_or(default);
     let (folder, shown) = (nearest(wanted), wanted.display());
+    if let Err(error) = router_user::require_own_pins(router) {
+        let error = error.to_string();
+        let (fact, cure) = error
+            .split_once("; ")
+            .unwrap_or((&error, "hashroute unload"));
+        return findings.fail("pinning", fact, cure);
+    }
+    let own = router_user::pin_folder(router);
+    if geteuid().is_root() && !owners::check("pinning", &router.name, &own, findings) {
+        return;
+    }
     let loss = "so steering stops whenever the router's process does";
     if !statfs(folder).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC) {
         let cure = "mount -t bpf bpf /sys/fs/bpf, or set pin_dir";
@@ -148,11 +164,11 @@ pub(super) fn pins(router: &Router, findings: &mut Findings) {
 
 pub(super) fn node(config: &Config, node: &Node, findings: &mut Findings) {
     let name = &node.name;
-    let has_remote_router = config
-        .routers
-        .iter()
-        .any(|router| !is_local(router.listen.ip()));
-    if config.reply == ReplyMode::Direct && has_remote_router && !has(NET_RAW) {
+    let is_answered_as = |router: &Router| {
+        !router.listen.ip().is_loopback()
+            && (config.reply == ReplyMode::Direct || is_local(router.own_ip()))
+    };
+    if config.routers.iter().any(is_answered_as) && !has(NET_RAW) {
         findings.warn(
             "privileges",
             format!("without CAP_NET_RAW, {name} replies through the router"),
@@ -165,6 +181,9 @@ pub(super) fn node(config: &Config, node: &Node, findings: &mut Findings) {
     if !is_writable(folder) {
         let cure = format!("install -d -o USER {shown}, for the user that runs {name}");
         return findings.fail("store", format!("{name} cannot write in {shown}"), cure);
+    }
+    if !owners::check("store", name, &node.store, findings) {
+        return;
     }
     let files = fs::read_dir(&node.store).into_iter().flatten().flatten();
     let taken: u64 = files
@@ -192,7 +211,7 @@ mod tests {
     fn an_old_kernel_is_told_what_it_lacks() {
         for (release, lack) in [
             ("5.15.0-91-generic", Some("io_uring")),
-            ("6.1.0-18-amd64", Some("hot_entries")),
+            ("6.1.0-18-amd64", None),
             ("6.12-rc1", None),
             ("7.0.1", None),
         ] {

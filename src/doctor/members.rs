@@ -2,10 +2,10 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
-use cluster::Config;
+use cluster::{Config, Routes};
 use control::{Fleet, Overview, Row, State};
 
-use super::Findings;
+use super::{Findings, path};
 
 /// Connecting a UDP socket looks the route up and sends nothing.
 fn has_route(to: SocketAddr) -> bool {
@@ -27,23 +27,44 @@ pub(super) fn runs_xdp(config: &Config, router: &str) -> bool {
     let status = Fleet::of(&alone)
         .ok()
         .and_then(|fleet| fleet.overview().members.pop()?.status);
-    status
-        .and_then(|status| status.report.xdp)
-        .is_some_and(|mode| mode != "off")
+    // One that has stepped down keeps its program attached, and explains itself.
+    status.map(|status| status.report).is_some_and(|report| {
+        !report.troubles.is_empty() || report.xdp.is_some_and(|mode| mode != "off")
+    })
 }
 
-pub(super) fn check(config: &Config, findings: &mut Findings) {
-    let overview = match Fleet::of(config) {
-        Ok(fleet) => fleet.overview(),
+pub(super) fn check(routes: &Routes, findings: &mut Findings) {
+    let fleet = match Fleet::of(routes.config()) {
+        Ok(fleet) => fleet,
         Err(error) => {
             let cure = "put the admin token in that file, or in HASHROUTE_ADMIN_TOKEN";
             return findings.fail("members", format!("{error:#}"), cure);
         }
     };
+    let mut overview = fleet.overview();
+    // Lost requests make a router step down, and then it can say why.
+    if path::check(routes, &overview, findings) {
+        overview = fleet.overview();
+    }
+    let mut troubles = 0;
+    for status in overview
+        .members
+        .iter()
+        .filter_map(|row| row.status.as_ref())
+    {
+        for trouble in &status.report.troubles {
+            findings.warn(
+                "path",
+                format!("{}: {}", status.name, trouble.cause),
+                &trouble.cure,
+            );
+            troubles += 1;
+        }
+    }
     for row in &overview.members {
         member(row, &overview, findings);
     }
-    for warning in &overview.warnings {
+    for warning in overview.warnings.iter().skip(troubles) {
         findings.warn(
             "members",
             warning,

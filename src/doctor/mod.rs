@@ -1,25 +1,27 @@
-//! `hashroute doctor`. It looks, and changes nothing.
+//! `hashroute doctor`. It looks and sends trial requests, and changes nothing.
 
 mod links;
 mod machine;
 mod members;
 mod offloads;
+mod owners;
+mod path;
 
 use std::fmt::{Display, Write};
-use std::net::{IpAddr, UdpSocket};
+use std::net::IpAddr;
 
 use anyhow::{Result, ensure};
 use cluster::Routes;
 use control::Source;
-use router_user::Network;
+use router_user::{Network, is_local};
 use serde::Serialize;
 
 use crate::output::{count, print};
 
 /// Check this machine and its cluster, and print the cure for each finding
 ///
-/// Run it on each machine, with the privileges that the member will have. It changes nothing. Exits
-/// with 1 if something cannot work; what only costs speed is a warning.
+/// Run it on each machine, with the privileges that the member will have, and on a client. It sends
+/// a few requests through each router, and changes nothing. Exits with 1 if something cannot work; what only costs speed is a warning.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   hashroute doctor
@@ -147,23 +149,24 @@ fn cluster(routes: &Routes, only: Option<&str>, findings: &mut Findings) -> Resu
         only.is_none_or(|only| only == name) && is_local(ip)
     };
     for router in &config.routers {
-        if is_here(&router.name, router.listen.ip(), findings) {
+        if is_here(&router.name, router.own_ip(), findings) {
+            if !is_local(router.listen.ip()) {
+                let (name, ip) = (&router.name, router.listen.ip());
+                let fact = format!("{name} listens on {ip}, which is not this machine's now");
+                findings.warn("address", fact, format!("ip address add {ip} dev lo"));
+            }
             links::router(&network, routes, router, findings);
         }
     }
     for node in &config.nodes {
         if is_here(&node.name, node.listen.ip(), findings) {
             machine::node(config, node, findings);
-            links::af_xdp(&network, node, findings);
+            links::af_xdp(&network, config, node, findings);
         }
     }
     links::reverse_path(&network, config, findings);
-    members::check(config, findings);
+    members::check(routes, findings);
     Ok(())
-}
-
-fn is_local(ip: IpAddr) -> bool {
-    UdpSocket::bind((ip, 0)).is_ok()
 }
 
 /// A number under `/proc/sys`.

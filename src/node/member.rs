@@ -9,6 +9,9 @@ use cache_node::{Counter, Node};
 use cache_store::Store;
 use cluster::Config;
 use control::{Demand, Member, Metrics, Purge, Report, Target, Totals};
+use router_user::Fault;
+
+use crate::troubles;
 
 pub(super) struct NodeMember {
     name: String,
@@ -88,6 +91,15 @@ impl NodeMember {
             "ndn_io_uring",
             "1 if the sockets run on io_uring.",
             stats.io_uring.into(),
+        );
+        let lane = stats.af_xdp;
+        let help = "1 while requests reach the node through AF_XDP.";
+        metrics.gauge("ndn_af_xdp", help, lane.is_active.into());
+        troubles::measure(
+            &Fault::OF_NODES,
+            &lane.faults_found,
+            lane.trouble.as_slice(),
+            metrics,
         );
     }
 }
@@ -246,6 +258,7 @@ impl Member for NodeMember {
                 ..Totals::default()
             },
             stored_bytes: self.store_stats().map(|stats| stats.bytes),
+            troubles: troubles::report(&stats.af_xdp.trouble),
             ..Report::default()
         }
     }

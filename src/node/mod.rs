@@ -2,6 +2,7 @@
 
 mod http_flags;
 mod member;
+mod privileges;
 pub(crate) mod serve;
 
 use std::path::PathBuf;
@@ -47,7 +48,15 @@ impl MemberArgs {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    run_until_stopped(args.member.process(Role::Node)?, &args.member.name, true)
+    let (process, name) = (args.member.process(Role::Node)?, &args.member.name);
+    let config = process.config();
+    if config
+        .node_id(name)
+        .is_some_and(|id| config.node(id).af_xdp.is_none())
+    {
+        privileges::shed_those_of_af_xdp()?;
+    }
+    run_until_stopped(process, name, true)
 }
 
 fn run_until_stopped(process: Process, name: &str, is_member: bool) -> Result<()> {

@@ -131,7 +131,7 @@ fn debian_package(root: &Path, out: &Path) -> Result<PathBuf> {
         .replace("@LIBC@", libc.trim().trim_start_matches("glibc "))
         .replace("@KIBIBYTES@", size.split('\t').next().unwrap_or_default());
     write(&root.join("DEBIAN/control"), control)?;
-    for script in ["postinst", "prerm"] {
+    for script in ["postinst", "prerm", "postrm"] {
         copy(&source.join(script), &root.join("DEBIAN").join(script))?;
     }
     let package = out.join(format!("hashroute_{VERSION}_{}.deb", architecture.trim()));

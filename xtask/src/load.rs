@@ -3,7 +3,7 @@
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use cluster::Config;
 
 use crate::{cargo, ebpf, needs};
@@ -23,7 +23,12 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    let (config, file) = (Config::load(&args.config)?, args.config.display());
+    let file = args.config.display();
+    ensure!(
+        args.config.exists(),
+        "there is no cluster file {file}; make one with `cp packaging/cluster.toml {file}`, and put your interface and addresses in it (docs/router.md)"
+    );
+    let config = Config::load(&args.config)?;
     let is_meant = |router: &&cluster::Router| {
         router.interface == args.interface
             && args.name.as_ref().is_none_or(|name| *name == router.name)

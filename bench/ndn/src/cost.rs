@@ -57,6 +57,7 @@ pub(crate) fn program(config: Config) -> Result<Program> {
     let around = Surroundings {
         interface,
         ways: vec![Some(way); config.nodes.len()],
+        ..Surroundings::default()
     };
     let routes = Routes::new(config.into());
     Program::detached(&routes, &routes.config().routers[0], &around)

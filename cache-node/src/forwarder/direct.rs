@@ -4,14 +4,16 @@
 //! replies are cut up here, with identifiers that only this node uses.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use cluster::{Config, NodeId, ReplyMode};
+use cluster::{Config, NodeId, ReplyMode, Router};
+use router_common::header::Header;
 use router_common::ip::IPV6_MTU;
+use router_user::is_local;
 use rustc_hash::FxHashMap;
 use socket2::{Domain, Protocol, Socket, Type};
 
@@ -29,40 +31,53 @@ static SERIAL: std::sync::LazyLock<AtomicU64> =
 
 /// How to send as one router.
 pub(super) struct Voice {
-    udp: Socket,
+    /// Absent on a machine that has the address, where it would take the router's packets.
+    udp: Option<Socket>,
     raw: Socket,
+    /// The router has found that what is sent this way does not arrive.
+    is_refused: AtomicBool,
 }
 
 impl Voice {
-    fn new(router: SocketAddr) -> io::Result<Self> {
+    fn new(router: SocketAddr, is_local: bool) -> io::Result<Self> {
         let domain = Domain::for_address(router);
-        let udp = sockets::roomy(domain)?;
-        udp.set_reuse_address(true)?;
-        if router.is_ipv4() {
-            udp.set_ip_transparent_v4(true)?;
-            // Without "don't fragment": the complaint of a narrower link would go to the router.
-            set_option(
-                &udp,
-                libc::IPPROTO_IP,
-                libc::IP_MTU_DISCOVER,
-                libc::IP_PMTUDISC_DONT,
-            )?;
-        } else {
-            udp.set_freebind_v6(true)?;
-        }
-        udp.bind(&router.into())?;
+        let udp = (!is_local).then(|| bind_as(router)).transpose()?;
         let raw = Socket::new(domain, Type::RAW, Some(Protocol::from(libc::IPPROTO_RAW)))?;
         sockets::enlarge(&raw)?;
-        Ok(Self { udp, raw })
+        let is_refused = AtomicBool::new(false);
+        Ok(Self {
+            udp,
+            raw,
+            is_refused,
+        })
     }
 
-    pub(super) fn udp(&self) -> RawFd {
-        self.udp.as_raw_fd()
+    pub(super) fn udp(&self) -> Option<RawFd> {
+        self.udp.as_ref().map(AsRawFd::as_raw_fd)
     }
 
     pub(super) fn raw(&self) -> RawFd {
         self.raw.as_raw_fd()
     }
+}
+
+fn bind_as(router: SocketAddr) -> io::Result<Socket> {
+    let udp = sockets::roomy(Domain::for_address(router))?;
+    udp.set_reuse_address(true)?;
+    if router.is_ipv4() {
+        udp.set_ip_transparent_v4(true)?;
+        // Without "don't fragment": the complaint of a narrower link would go to the router.
+        set_option(
+            &udp,
+            libc::IPPROTO_IP,
+            libc::IP_MTU_DISCOVER,
+            libc::IP_PMTUDISC_DONT,
+        )?;
+    } else {
+        udp.set_freebind_v6(true)?;
+    }
+    udp.bind(&router.into())?;
+    Ok(udp)
 }
 
 fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
@@ -79,38 +94,81 @@ fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<
     Ok(nix::errno::Errno::result(status).map(drop)?)
 }
 
-/// The routers that this node can answer as. Replies for the others go through the router.
+/// One router, as this node answers its clients.
+pub(super) struct Front {
+    /// The address that its clients use.
+    pub(super) listen: SocketAddr,
+    /// Whether this machine has that address, or is meant to.
+    pub(super) is_listen_local: bool,
+    /// Whether the router runs on this machine.
+    is_beside: bool,
+    /// Without one, replies go through the router.
+    pub(super) voice: Option<Arc<Voice>>,
+}
+
+impl Front {
+    /// How to answer the request with this header, unless through the router. What is sent to a
+    /// router on this machine never meets XDP, so only what its process has steered goes back there.
+    #[inline]
+    pub(super) fn voice_for(&self, header: &Header) -> Option<&Voice> {
+        let is_direct = |voice: &&Voice| {
+            !voice.is_refused.load(Relaxed) && (!self.is_beside || header.mtu_units != 0)
+        };
+        self.voice.as_deref().filter(is_direct)
+    }
+
+    pub(super) fn refuse_direct(&self, is_refused: bool) {
+        (self.voice.as_ref()).inspect(|voice| voice.is_refused.store(is_refused, Relaxed));
+    }
+}
+
+/// The routers, by the addresses that members know them by.
 pub(crate) struct DirectReplies {
-    voices: FxHashMap<SocketAddr, Arc<Voice>>,
+    fronts: FxHashMap<SocketAddr, Front>,
 }
 
 impl DirectReplies {
     pub(crate) fn new(config: &Config, earlier: Option<&Self>) -> Self {
-        let voice = |router: SocketAddr| {
-            if let Some(voice) = earlier.and_then(|earlier| earlier.voices.get(&router)) {
-                return Some((router, voice.clone()));
-            }
-            // On the router's own machine, a socket with its address would take its packets.
-            if UdpSocket::bind((router.ip(), 0)).is_ok() {
-                return None;
-            }
-            let voice = Voice::new(router).inspect_err(|error| {
-                tracing::warn!(%router, %error, "direct replies need CAP_NET_RAW, so replies go through the router");
-            });
-            Some((router, Arc::new(voice.ok()?)))
+        let is_here = |router: &&Router| is_local(router.own_ip());
+        let beside: Vec<_> = config.routers.iter().filter(is_here).collect();
+        let front = |router: &Router| {
+            let (listen, own) = (router.listen, router.member_address());
+            let is_beside = beside.contains(&router);
+            let is_listen_local =
+                beside.iter().any(|other| other.listen == listen) || is_local(listen.ip());
+            let is_alike =
+                |old: &&Front| (old.listen, old.is_listen_local) == (listen, is_listen_local);
+            let old = earlier.and_then(|earlier| earlier.get(own).filter(is_alike)?.voice.clone());
+            let new = || {
+                let voice = Voice::new(listen, is_listen_local).inspect_err(|error| {
+                    if !is_beside {
+                        tracing::warn!(router = %listen, %error, "direct replies need CAP_NET_RAW, so replies go through the router");
+                    }
+                });
+                voice.ok().map(Arc::new)
+            };
+            let is_wanted =
+                !listen.ip().is_loopback() && (is_beside || config.reply == ReplyMode::Direct);
+            let voice = is_wanted.then(|| old.or_else(new)).flatten();
+            (
+                own,
+                Front {
+                    listen,
+                    is_listen_local,
+                    is_beside,
+                    voice,
+                },
+            )
         };
-        let routers = config
-            .routers
-            .iter()
-            .filter(|_| config.reply == ReplyMode::Direct);
         Self {
-            voices: routers.filter_map(|router| voice(router.listen)).collect(),
+            fronts: config.routers.iter().map(front).collect(),
         }
     }
 
+    /// `None` for a node, which is the front of its own clients.
     #[inline]
-    pub(super) fn voice(&self, router: SocketAddr) -> Option<&Voice> {
-        self.voices.get(&router).map(Arc::as_ref)
+    pub(super) fn get(&self, router: SocketAddr) -> Option<&Front> {
+        self.fronts.get(&router)
     }
 }
 

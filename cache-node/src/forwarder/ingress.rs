@@ -1,7 +1,6 @@
 //! Sorts out what arrives: who sent it, whether they may, and what it is.
 
 use std::net::SocketAddr;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use cache_policy::strategy::Note;
@@ -112,6 +111,7 @@ impl Shard {
                 Role::Entry,
             );
             self.client_datagram(moment, from, asker, bytes)
+                .or_else(|reason| self.end_trial(moment, from, bytes).ok_or(reason))
         };
         if let Err(reason) = outcome {
             self.count(reason);
@@ -126,7 +126,7 @@ impl Shard {
         mut asker: Asker,
         bytes: &[u8],
     ) -> Outcome {
-        if !moment.snapshot.members.allows(client.ip()) {
+        if !moment.snapshot.members.admits(client.ip(), bytes) {
             return Err(Counter::NotAllowed);
         }
         let (pieces, whole) = (&mut self.client_pieces, &mut Vec::new());
@@ -194,16 +194,18 @@ impl Shard {
                 } else {
                     (Note::default(), Role::Entry)
                 };
+                let front = router.member_address();
                 let requester = Requester::Steered {
-                    front: router.listen,
+                    front,
                     header: *header,
                 };
-                return self.client_datagram(
-                    moment,
-                    header.client(),
-                    Asker::new(requester, note, role),
-                    body,
-                );
+                let asker = Asker::new(requester, note, role);
+                let outcome = self.client_datagram(moment, header.client(), asker, body);
+                // The router has let this client in, so a refusal means that the header was spoilt.
+                if from.port() != front.port() && outcome != Err(Counter::NotAllowed) {
+                    self.arrivals.count(index);
+                }
+                return outcome;
             }
             (kind::PEER, _) => {
                 let owner = usize::from(u16::from_be_bytes(header.shard_key)) % self.ports.len();
@@ -221,29 +223,18 @@ impl Shard {
                 self.outbox
                     .push_parts(self.sockets.to(header.client()), &[body]);
             }
-            (kind::PROBE, _) => self.answer_probe(moment, sender, from),
+            (kind::PROBE, _) => self.answer_probe(moment, sender, from, body),
+            (kind::AUDIT, Sender::Router(index)) => self.take_audit(moment, index, header, body)?,
+            (kind::TRIAL, Sender::Router(index)) => self.start_trial(moment, index, body)?,
+            (kind::ECHO, _) => self.take_echo(moment, body)?,
             (kind::PROBE_ACK, Sender::Node(node)) => {
-                snapshot.answers.record(node, body);
-                if snapshot.routes().is_up(node) != (body == [1]) {
+                if snapshot.routes().is_up(node) != snapshot.answers.record(node, body) {
                     self.presence.wake_monitor();
                 }
             }
             _ => return Err(Counter::Malformed),
         }
         Ok(())
-    }
-
-    fn answer_probe(&mut self, moment: &Moment<'_>, sender: Sender, from: SocketAddr) {
-        let prober = match sender {
-            Sender::Node(_) => from,
-            Sender::Router(_) if !self.presence.settled.load(Relaxed) => return,
-            Sender::Router(index) => moment.snapshot.config().routers[index].listen,
-        };
-        let serving = u8::from(!self.presence.stopping.load(Relaxed));
-        self.outbox.push_parts(
-            self.sockets.to(prober),
-            &[Header::new(kind::PROBE_ACK, 0).as_bytes(), &[serving]],
-        );
     }
 
     fn envelope(
@@ -276,7 +267,7 @@ impl Shard {
                 if asker
                     .requester
                     .client()
-                    .is_some_and(|client| !members.allows(client.ip()))
+                    .is_some_and(|client| !members.admits(client.ip(), packet))
                 {
                     return Err(Counter::NotAllowed);
                 }

@@ -1,5 +1,6 @@
 //! How other threads give a shard work.
 
+use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -9,6 +10,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use parking_lot::Mutex;
 
 use super::asker::Asker;
+use super::audit::Tour;
 use crate::io::Arrival;
 
 const MAX_LETTERS: usize = 8192;
@@ -41,6 +43,9 @@ pub(super) enum Letter {
         note: Note,
         entry: Entry,
     },
+    Audit(Box<Tour>),
+    /// Send this member an echo through `AF_XDP`.
+    TestLane(SocketAddr),
 }
 
 pub(super) struct Mailbox {

@@ -4,8 +4,10 @@
 //! hashes to, so that equal Interests meet in one table.
 
 mod asker;
+mod audit;
 mod direct;
 mod ingress;
+mod lane_guard;
 mod lookup;
 mod mailbox;
 mod pending;
@@ -15,7 +17,7 @@ mod sockets;
 mod upstream;
 
 use std::net::{SocketAddr, UdpSocket};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
@@ -23,10 +25,11 @@ use anyhow::{Context, Result};
 use cluster::Sender;
 use ndn::Name;
 use parking_lot::Mutex;
-use router_user::Lanes;
 use rustc_hash::FxHashMap;
 
 pub(crate) use self::direct::DirectReplies;
+use self::lane_guard::LaneGuard;
+pub use self::lane_guard::LaneState;
 use self::mailbox::Mailbox;
 use self::shard::Shard;
 use crate::counters::Counters;
@@ -39,6 +42,10 @@ struct Port {
     counters: Counters,
     demand: Mutex<Demand>,
     io_uring: AtomicBool,
+    /// The node's own echoes that have come back: by the socket, and by `AF_XDP`.
+    lane_echoes: [AtomicU64; 2],
+    /// In the first shard: a member on another machine that has lately probed, and returns echoes.
+    lane_witness: Mutex<Option<SocketAddr>>,
 }
 
 /// The running shards. Dropping this stops them.
@@ -47,6 +54,7 @@ pub(crate) struct Shards {
     socket: UdpSocket,
     ports: Arc<[Port]>,
     presence: Arc<Presence>,
+    lane_state: Arc<Mutex<LaneState>>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -61,12 +69,14 @@ impl Shards {
         let listeners = sockets::listeners(node.listen, count)
             .with_context(|| format!("cannot listen on UDP {}", node.listen))?;
         let port = |_| {
-            let (counters, demand, io_uring) = Default::default();
+            let (counters, demand, io_uring, lane_echoes, lane_witness) = Default::default();
             Ok(Port {
                 mailbox: Mailbox::new()?,
                 counters,
                 demand,
                 io_uring,
+                lane_echoes,
+                lane_witness,
             })
         };
         let mut shards = Self {
@@ -74,14 +84,18 @@ impl Shards {
             socket: listeners[0].try_clone()?,
             ports: (0..count).map(port).collect::<Result<_>>()?,
             presence: presence.clone(),
+            lane_state: Arc::default(),
             threads: Vec::new(),
         };
-        let lanes = node
-            .af_xdp
-            .as_deref()
-            .map(|interface| Lanes::attach(interface, shards.address));
+        let attach = |interface| lane_guard::attach(snapshot.config(), interface, shards.address);
+        let lanes = node.af_xdp.as_deref().map(attach);
+        let refuse = |state: &Mutex<LaneState>, error: &_| state.lock().refuse(error);
         let lanes = lanes
-            .and_then(|lanes| lanes.inspect_err(warn_of_no_lane).ok())
+            .and_then(|lanes| {
+                lanes
+                    .inspect_err(|error| refuse(&shards.lane_state, error))
+                    .ok()
+            })
             .map(Arc::new);
         let (starting, all_started) = mpsc::channel::<()>();
         for (index, listener) in listeners.into_iter().enumerate() {
@@ -92,10 +106,12 @@ impl Shards {
                 shards.ports.clone(),
                 starting.clone(),
             );
-            let lanes = lanes.clone();
+            let (lanes, state) = (lanes.clone(), shards.lane_state.clone());
             let run = move || {
-                Shard::new(index, core, presence, ports, sockets)
-                    .run(lanes.as_deref(), || drop(starting));
+                let lane = lanes.as_ref().map(|lanes| lanes.open(index, count));
+                let lane =
+                    lane.and_then(|lane| lane.inspect_err(|error| refuse(&state, error)).ok()?);
+                Shard::new(index, core, presence, ports, sockets, lane).run(|| drop(starting));
             };
             shards.threads.push(
                 thread::Builder::new()
@@ -105,6 +121,16 @@ impl Shards {
         }
         drop(starting);
         let _ = all_started.recv();
+        if let Some(lanes) = lanes {
+            let guard = LaneGuard::new(lanes, shards.ports.clone(), shards.lane_state.clone());
+            let (thread, presence) = (
+                thread::Builder::new().name("af-xdp".into()),
+                presence.clone(),
+            );
+            shards
+                .threads
+                .push(thread.spawn(move || guard.run(&presence))?);
+        }
         Ok(shards)
     }
 
@@ -131,6 +157,7 @@ impl Shards {
                 .sum(),
             requests_by_shard: by_shard(Counter::Requests).collect(),
             io_uring: self.ports.iter().all(|port| port.io_uring.load(Relaxed)),
+            af_xdp: self.lane_state.lock().clone(),
         }
     }
 
@@ -164,15 +191,12 @@ impl Shards {
     }
 }
 
-fn warn_of_no_lane(error: &anyhow::Error) {
-    tracing::warn!(cause = %format!("{error:#}"), "af_xdp cannot be used, so the sockets take its packets");
-}
-
 impl Drop for Shards {
     fn drop(&mut self) {
         self.presence.stopped.store(true, Relaxed);
         self.ports.iter().for_each(|port| port.mailbox.wake());
         for thread in self.threads.drain(..) {
+            thread.thread().unpark();
             let _ = thread.join();
         }
     }

@@ -11,7 +11,7 @@ use router_common::header::{HEADER_BYTES, Header, MTU_UNIT_BYTES, kind};
 use router_common::ip::{self, IPV6_MTU, Ipv4, Ipv6, UDP_BYTES};
 
 use super::asker::{Asker, Requester};
-use super::direct;
+use super::direct::{self, Voice};
 use super::shard::{Moment, Shard};
 use crate::Counter;
 use crate::io::{Outbox, Target};
@@ -215,24 +215,30 @@ impl Shard {
         }
     }
 
-    /// Sends a client one datagram from the address `from`, which is that of the target's socket.
+    /// Sends a client one datagram from the address `from` through `AF_XDP`, if that can be done.
     #[inline]
-    fn send_whole(
+    fn send_by_lane(
         &mut self,
         moment: &Moment<'_>,
-        from: SocketAddr,
-        target: Target,
+        [from, to]: [SocketAddr; 2],
         headers: &Headers,
-        body: Body<'_>,
-    ) {
-        let len = body.bytes().len();
-        if let Some(lane) = &mut self.lane {
-            self.scratch.clear();
-            headers.put_head(&mut self.scratch, len);
-            if lane.send(from, target.to, [&self.scratch, body.bytes()], moment.now) {
-                return self.count(Counter::AfXdpSent);
-            }
+        packet: &[u8],
+    ) -> bool {
+        let Some(lane) = &mut self.lane else {
+            return false;
+        };
+        self.scratch.clear();
+        headers.put_head(&mut self.scratch, packet.len());
+        let is_sent = lane.send(from, to, [&self.scratch, packet], moment.now);
+        if is_sent {
+            self.count(Counter::AfXdpSent);
         }
+        is_sent
+    }
+
+    #[inline]
+    fn send_by_socket(&mut self, target: Target, headers: &Headers, body: Body<'_>) {
+        let len = body.bytes().len();
         let target = Target {
             may_join: true,
             ..target
@@ -248,7 +254,6 @@ impl Shard {
         headers: &Headers,
         body: Body<'_>,
     ) {
-        let len = body.bytes().len();
         let (front, header) = match *requester {
             Requester::Steered { front, ref header } => (front, header),
             Requester::Client { address, local } => {
@@ -256,28 +261,36 @@ impl Shard {
                     source: local,
                     ..self.sockets.to(address)
                 };
-                return self.send_whole(moment, self.sockets.address, target, headers, body);
+                let ends = [self.sockets.address, address];
+                if !self.send_by_lane(moment, ends, headers, body.bytes()) {
+                    self.send_by_socket(target, headers, body);
+                }
+                return;
             }
             Requester::Member { .. } => return,
         };
-        let client = header.client();
-        let (target, wrapper, mtu) = if let Some(voice) = moment.snapshot.direct.voice(front) {
+        let (router, client) = (moment.snapshot.direct.get(front), header.client());
+        let (listen, len) = (
+            router.map_or(front, |router| router.listen),
+            body.bytes().len(),
+        );
+        if let Some(voice) = router.and_then(|router| router.voice_for(header)) {
             let mtu = if client.is_ipv4() {
                 self.path_mtus.to(client, moment.now)
             } else {
                 IPV6_MTU
             };
-            if len + MAX_LINK_HEAD_BYTES + udp_overhead(client) <= mtu {
-                let target = Target::new(voice.udp(), client);
-                return self.send_whole(moment, front, target, headers, body);
+            let is_whole = len + MAX_LINK_HEAD_BYTES + udp_overhead(client) <= mtu;
+            if is_whole && self.send_by_lane(moment, [listen, client], headers, body.bytes()) {
+                return;
             }
-            (
-                Target::new(voice.raw(), SocketAddr::new(client.ip(), 0)),
-                None,
-                mtu,
-            )
+            if let Some(socket) = voice.udp().filter(|_| is_whole) {
+                return self.send_by_socket(Target::new(socket, client), headers, body);
+            }
+            self.gather(headers, body.bytes());
+            self.send_raw(moment, voice, [listen, client], mtu);
         } else if header.mtu_units == 0 {
-            return body.send(&mut self.outbox, self.sockets.to(front), |out| {
+            body.send(&mut self.outbox, self.sockets.to(front), |out| {
                 out.extend_from_slice(
                     Header {
                         kind: kind::REPLY,
@@ -288,35 +301,62 @@ impl Shard {
                 headers.put_head(out, len);
             });
         } else {
-            // XDP cannot put fragments together, so each is wrapped as the client is to get it.
-            let to_client = if client.is_ipv4() {
-                usize::from(header.mtu_units) * MTU_UNIT_BYTES
-            } else {
-                IPV6_MTU
-            };
-            let to_router = self
-                .path_mtus
-                .to(front, moment.now)
-                .saturating_sub(udp_overhead(front) + HEADER_BYTES);
-            (
-                self.sockets.to(front),
-                Some(Header {
-                    kind: kind::FRAME,
-                    ..*header
-                }),
-                to_client.min(to_router),
-            )
-        };
+            self.gather(headers, body.bytes());
+            self.send_frames(moment, front, listen, header);
+        }
+    }
+
+    /// Makes `self.scratch` the whole payload.
+    fn gather(&mut self, headers: &Headers, packet: &[u8]) {
         self.scratch.clear();
-        headers.put_head(&mut self.scratch, len);
-        self.scratch.extend_from_slice(body.bytes());
-        let id = direct::fragment_id(
-            moment.snapshot.me(),
-            moment.snapshot.config().nodes.len(),
-            client.is_ipv4(),
-        );
-        let wrapper = wrapper.as_ref().map_or(&[][..], Header::as_bytes);
-        ip::packets(front, client, &self.scratch, mtu, id, |head, part| {
+        headers.put_head(&mut self.scratch, packet.len());
+        self.scratch.extend_from_slice(packet);
+    }
+
+    /// Sends `self.scratch` as IP packets of this node's own making.
+    fn send_raw(&mut self, moment: &Moment<'_>, voice: &Voice, ends: [SocketAddr; 2], mtu: usize) {
+        let target = Target::new(voice.raw(), SocketAddr::new(ends[1].ip(), 0));
+        self.send_packets(moment, target, &[], ends, mtu);
+    }
+
+    /// Has the router at `front` send `self.scratch` to the header's client, from `source`. XDP cannot
+    /// put fragments together, so each is wrapped as the client is to get it.
+    pub(super) fn send_frames(
+        &mut self,
+        moment: &Moment<'_>,
+        front: SocketAddr,
+        source: SocketAddr,
+        header: &Header,
+    ) {
+        let client = header.client();
+        let to_client = if client.is_ipv4() {
+            usize::from(header.mtu_units) * MTU_UNIT_BYTES
+        } else {
+            IPV6_MTU
+        };
+        let to_router = self
+            .path_mtus
+            .to(front, moment.now)
+            .saturating_sub(udp_overhead(front) + HEADER_BYTES);
+        let wrapper = Header {
+            kind: kind::FRAME,
+            ..*header
+        };
+        let (target, mtu) = (self.sockets.to(front), to_client.min(to_router));
+        self.send_packets(moment, target, wrapper.as_bytes(), [source, client], mtu);
+    }
+
+    fn send_packets(
+        &mut self,
+        moment: &Moment<'_>,
+        target: Target,
+        wrapper: &[u8],
+        [from, to]: [SocketAddr; 2],
+        mtu: usize,
+    ) {
+        let nodes = moment.snapshot.config().nodes.len();
+        let id = direct::fragment_id(moment.snapshot.me(), nodes, to.is_ipv4());
+        ip::packets(from, to, &self.scratch, mtu, id, |head, part| {
             self.outbox.push_parts(target, &[wrapper, head, part]);
         });
     }

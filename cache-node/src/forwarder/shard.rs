@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 
 use ndn::{Interest, Reassembler};
 use router_common::header::shard_key;
-use router_user::{Lane, Lanes};
+use router_user::Lane;
 use rustc_hash::FxHashMap;
 
 use super::Port;
 use super::asker::Asker;
+use super::audit::Arrivals;
 use super::direct::PathMtus;
 use super::mailbox::{Letter, Stage};
 use super::pending::Pending;
@@ -52,6 +53,7 @@ pub(super) struct Shard {
     pub(super) pending: Pending,
     pub(super) outbox: Outbox,
     pub(super) lane: Option<Lane>,
+    pub(super) arrivals: Arrivals,
     pub(super) path_mtus: PathMtus,
     /// Apart, so that clients' fragments cannot push out those of origins.
     pub(super) client_pieces: Reassembler,
@@ -70,6 +72,7 @@ impl Shard {
         presence: Arc<Presence>,
         ports: Arc<[Port]>,
         sockets: Sockets,
+        lane: Option<Lane>,
     ) -> Self {
         Self {
             index,
@@ -80,7 +83,8 @@ impl Shard {
             sockets,
             pending: Pending::default(),
             outbox: Outbox::default(),
-            lane: None,
+            lane,
+            arrivals: Arrivals::default(),
             path_mtus: PathMtus::default(),
             client_pieces: Reassembler::default(),
             origin_pieces: Reassembler::default(),
@@ -90,9 +94,7 @@ impl Shard {
         }
     }
 
-    pub(super) fn run(mut self, lanes: Option<&Lanes>, started: impl FnOnce()) {
-        let lane = lanes.map(|lanes| lanes.open(self.index, self.ports.len()));
-        self.lane = lane.and_then(|lane| lane.inspect_err(super::warn_of_no_lane).ok()?);
+    pub(super) fn run(mut self, started: impl FnOnce()) {
         let bells = self.lane.iter().flat_map(Lane::descriptors);
         let bells: Vec<_> = bells.chain([self.port().mailbox.bell()]).collect();
         let mut io = Io::new(&self.sockets.all(), &bells);
@@ -207,6 +209,8 @@ impl Shard {
                 note,
                 entry,
             } => self.ship_entry(moment, to, hash, note, &entry),
+            Letter::Audit(tour) => self.add_to_audit(moment, tour),
+            Letter::TestLane(witness) => self.test_lane(moment, witness),
         }
     }
 

@@ -1,6 +1,6 @@
 //! Who a cluster's members are, and where their admin APIs listen.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Result, bail};
 use cluster::{AdminAddress, Config};
@@ -43,10 +43,10 @@ pub struct Contact {
 impl Contact {
     /// Every member, routers first.
     pub(crate) fn all(config: &Config) -> Vec<Self> {
-        let contact = |(name, role, listen, address): (&str, _, SocketAddr, _)| {
+        let contact = |(name, role, listen, own_ip, address): (&str, _, _, IpAddr, _)| {
             let mut admin = match address {
                 AdminAddress::Given(any) if any.ip().is_unspecified() => {
-                    vec![(listen.ip(), any.port()).into()]
+                    vec![(own_ip, any.port()).into()]
                 }
                 AdminAddress::Given(address) => vec![address],
                 AdminAddress::Default(addresses) => addresses.to_vec(),
@@ -77,12 +77,38 @@ impl Contact {
     }
 }
 
-fn members(config: &Config) -> impl Iterator<Item = (&str, Role, SocketAddr, AdminAddress)> {
+fn members(
+    config: &Config,
+) -> impl Iterator<Item = (&str, Role, SocketAddr, IpAddr, AdminAddress)> {
     let routers = config.routers.iter();
-    let routers = routers.map(|one| (one.name.as_str(), Role::Router, one.listen, one.admin));
+    let routers = routers.map(|one| {
+        (
+            one.name.as_str(),
+            Role::Router,
+            one.listen,
+            one.own_ip(),
+            one.admin,
+        )
+    });
     let nodes = config.nodes.iter();
-    let nodes = nodes.map(|one| (one.name.as_str(), Role::Node, one.listen, one.admin));
-    routers.chain(nodes).map(|(name, role, listen, admin)| {
-        (name, role, listen, config.admin_address(listen, admin))
-    })
+    let nodes = nodes.map(|one| {
+        (
+            one.name.as_str(),
+            Role::Node,
+            one.listen,
+            one.listen.ip(),
+            one.admin,
+        )
+    });
+    routers
+        .chain(nodes)
+        .map(|(name, role, listen, own_ip, admin)| {
+            (
+                name,
+                role,
+                listen,
+                own_ip,
+                config.admin_address(listen, own_ip, admin),
+            )
+        })
 }

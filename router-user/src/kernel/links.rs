@@ -1,21 +1,17 @@
-//! The links that attach the program to interfaces, pinned so that they outlive the process.
+//! The links that attach the programs to interfaces, pinned so that they outlive the process.
 
-use std::collections::BTreeMap;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::{fs, io};
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::tc::TcAttachOptions;
 use aya::programs::{LinkOrder, TcAttachType, XdpMode};
 use cluster::Router;
-use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
-use super::Program;
-use crate::Interface;
-
-const DEFAULT_PIN_ROOT: &str = "/sys/fs/bpf/hashroute";
+use super::pins::PinFolder;
+use super::{Program, filter};
+use crate::{Interface, Network};
 
 /// Where on an interface a program runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,63 +32,17 @@ impl Hook {
     }
 }
 
-/// One router's pins. Their names start with the network namespace, since many share one bpffs.
-struct PinFolder {
-    path: PathBuf,
-    prefix: String,
+fn link_name(interface: &Interface, hook: Hook) -> String {
+    format!("if{}-{}", interface.index, hook.label())
 }
 
-impl PinFolder {
-    fn of(router: &Router) -> io::Result<Self> {
-        let default = || Path::new(DEFAULT_PIN_ROOT).join(router.name.replace('.', "%2E"));
-        Ok(Self {
-            path: router.pin_dir.clone().unwrap_or_else(default),
-            prefix: format!("net{}-", fs::metadata("/proc/thread-self/ns/net")?.ino()),
-        })
-    }
-
-    fn create(&self) -> Result<()> {
-        let existing = self.path.ancestors().find_map(|path| statfs(path).ok());
-        let is_bpffs = existing.is_some_and(|found| found.filesystem_type() == BPF_FS_MAGIC);
-        ensure!(is_bpffs, "{} is not on a bpffs", self.path.display());
-        fs::create_dir_all(&self.path)
-            .with_context(|| format!("cannot create {}", self.path.display()))
-    }
-
-    fn pin(&self, link: &str) -> PathBuf {
-        self.path.join(format!("{}{link}", self.prefix))
-    }
-
-    fn links(&self) -> io::Result<Vec<String>> {
-        let entries = match fs::read_dir(&self.path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-            entries => entries?,
-        };
-        let link = |entry: fs::DirEntry| {
-            Some(
-                entry
-                    .file_name()
-                    .to_str()?
-                    .strip_prefix(&self.prefix)?
-                    .to_owned(),
-            )
-        };
-        Ok(entries.flatten().filter_map(link).collect())
-    }
-
-    /// The descriptor outlives the pin, since only closing that detaches at once.
-    fn remove(&self, link: &str) -> Result<()> {
-        let path = self.pin(link);
-        let removed = PinnedLink::from_pin(&path)
-            .map_err(anyhow::Error::from)
-            .and_then(|pinned| {
-                let link = pinned.unpin()?;
-                super::mapped::wait_for_readers();
-                drop(link);
-                Ok(())
-            });
-        removed.with_context(|| format!("cannot remove {}", path.display()))
-    }
+fn index_in(link_name: &str) -> Option<u32> {
+    link_name
+        .strip_prefix("if")?
+        .split_once('-')?
+        .0
+        .parse()
+        .ok()
 }
 
 /// Detaches the pinned program of a router in this network namespace. Says whether there was one.
@@ -101,21 +51,27 @@ pub fn unload(router: &Router) -> Result<bool> {
     let links = folder
         .links()
         .with_context(|| format!("cannot read {}", folder.path.display()))?;
-    links.iter().try_for_each(|link| folder.remove(link))?;
+    for link in &links {
+        folder.remove(link)?;
+        index_in(link).map(filter::remove);
+    }
     // It stays if another namespace has pins there.
     let _ = fs::remove_dir(&folder.path);
-    Ok(!links.is_empty())
+    // A process that crashed with no bpffs leaves only its filter.
+    let interface = Network::open()?.interface(&router.interface).ok();
+    let bare = interface.filter(|interface| interface.xdp_program.is_none());
+    let had_filter = bare.is_some_and(|interface| filter::remove(interface.index));
+    Ok(had_filter || !links.is_empty())
 }
 
 /// The links of one router, those of its earlier process included.
 pub(super) struct Links {
     folder: Option<PinFolder>,
-    /// By name, each with whether it runs the present program.
-    held: BTreeMap<String, (FdLink, bool)>,
-}
-
-fn link_name(interface: &Interface, hook: Hook) -> String {
-    format!("if{}-{}", interface.index, hook.label())
+    held: BTreeMap<String, FdLink>,
+    /// The interfaces that may have a [`filter`] of this router's.
+    filtered: BTreeSet<u32>,
+    /// Whether the kernel has refused a link for traffic control.
+    needs_filters: bool,
 }
 
 impl Links {
@@ -125,95 +81,136 @@ impl Links {
             folder.create()?;
             let adopt = |name: String| {
                 let link = PinnedLink::from_pin(folder.pin(&name))?;
-                Ok((name, (link.into(), false)))
+                Ok((name, link.into()))
             };
-            let held = folder
-                .links()?
-                .into_iter()
-                .map(adopt)
-                .collect::<Result<_>>()?;
-            anyhow::Ok(Self {
-                folder: Some(folder),
-                held,
-            })
+            let held: Result<_> = folder.links()?.into_iter().map(adopt).collect();
+            anyhow::Ok((Some(folder), held?))
         };
-        open().unwrap_or_else(|error| {
+        let (folder, held) = open().unwrap_or_else(|error| {
             tracing::warn!(
                 cause = %format!("{error:#}"),
                 cure = "mount -t bpf bpf /sys/fs/bpf, or set pin_dir",
                 "the XDP program cannot be pinned, so steering stops whenever this process does"
             );
-            Self {
-                folder: None,
-                held: BTreeMap::new(),
-            }
-        })
-    }
-
-    /// Notes that the program has been replaced, so that each link is updated when next attached.
-    pub(super) fn outdate(&mut self) {
-        self.held
-            .values_mut()
-            .for_each(|(_, is_current)| *is_current = false);
-    }
-
-    /// Whether this router has XDP on the interface.
-    pub(super) fn has_xdp(&self, interface: &Interface) -> bool {
-        [Hook::Native, Hook::Generic]
-            .iter()
-            .any(|&hook| self.held.contains_key(&link_name(interface, hook)))
+            (None, BTreeMap::new())
+        });
+        Self {
+            folder,
+            filtered: held.keys().filter_map(|name| index_in(name)).collect(),
+            held,
+            needs_filters: false,
+        }
     }
 
     /// Has `program` run at a hook. If an earlier one does, no packet sees a gap between them.
+    /// Gives the kernel's refusal inside, and any other failure outside.
     pub(super) fn attach(
         &mut self,
         program: &mut Program,
         interface: &Interface,
         hook: Hook,
-    ) -> Result<()> {
-        let name = link_name(interface, hook);
-        let link = match self.held.remove(&name) {
-            Some((link, true)) => Some(link),
-            // This fails if the link's interface has gone.
-            Some((link, false)) => update(program, link, hook).ok(),
-            None => None,
-        };
-        let link = if let Some(link) = link {
-            link
+    ) -> Result<Result<()>> {
+        program.verify(hook)?;
+        if hook == Hook::Late {
+            return Ok(self.attach_late(program, interface));
+        }
+        if self.renew(program, interface, hook) {
+            return Ok(Ok(()));
+        }
+        let other = if hook == Hook::Native {
+            Hook::Generic
         } else {
-            self.release(&name);
-            match hook {
-                Hook::Native => self.release(&link_name(interface, Hook::Generic)),
-                Hook::Generic => self.release(&link_name(interface, Hook::Native)),
-                Hook::Late => {}
-            }
-            let link = create(program, interface, hook)?;
-            match &self.folder {
-                Some(folder) => {
-                    folder.create()?;
-                    link.pin(folder.pin(&name))?.into()
-                }
-                None => link,
-            }
+            Hook::Native
         };
-        self.held.insert(name, (link, true));
+        let other = link_name(interface, other);
+        if let Some(id) = interface
+            .xdp_program
+            .filter(|_| !self.held.contains_key(&other))
+        {
+            bail!(
+                "{} already has an XDP program (id {id}), which is left alone",
+                interface.name
+            );
+        }
+        self.release(&other);
+        match create(program, interface, hook) {
+            Ok(link) => {
+                // One that a crash left would steer by old tables.
+                self.filtered.insert(interface.index);
+                self.hold(link_name(interface, hook), link).map(Ok)
+            }
+            Err(refusal) => Ok(Err(refusal)),
+        }
+    }
+
+    fn attach_late(&mut self, program: &mut Program, interface: &Interface) -> Result<()> {
+        if self.renew(program, interface, Hook::Late) {
+            return Ok(());
+        }
+        if !self.needs_filters
+            && let Ok(link) = create(program, interface, Hook::Late)
+        {
+            return self.hold(link_name(interface, Hook::Late), link);
+        }
+        filter::attach(program.late()?, &interface.name)?;
+        self.needs_filters = true;
+        self.filtered.insert(interface.index);
+        Ok(())
+    }
+
+    /// Points a link that is held at `program`, which costs nothing if it is so already. Says whether
+    /// there was one, still attached.
+    fn renew(&mut self, program: &mut Program, interface: &Interface, hook: Hook) -> bool {
+        let name = link_name(interface, hook);
+        let Some(link) = self.held.remove(&name) else {
+            return false;
+        };
+        match update(program, link, hook) {
+            Ok(link) => self.held.insert(name, link).is_none(),
+            Err(error) => {
+                tracing::warn!(
+                    interface = interface.name,
+                    hook = hook.label(),
+                    cause = %format!("{error:#}"),
+                    "the program has been detached, and is attached again"
+                );
+                self.release(&name);
+                false
+            }
+        }
+    }
+
+    fn hold(&mut self, name: String, link: FdLink) -> Result<()> {
+        let link = match &self.folder {
+            Some(folder) => {
+                folder.create()?;
+                link.pin(folder.pin(&name))?.into()
+            }
+            None => link,
+        };
+        self.held.insert(name, link);
         Ok(())
     }
 
     /// Detaches from everything else.
     pub(super) fn keep_only(&mut self, wanted: &[(&Interface, Hook)]) {
-        let wanted: Vec<_> = wanted
-            .iter()
-            .map(|&(interface, hook)| link_name(interface, hook))
-            .collect();
+        let is_wanted = |name: &String| {
+            (wanted.iter()).any(|&(interface, hook)| link_name(interface, hook) == *name)
+        };
         let others: Vec<_> = self
             .held
             .keys()
-            .filter(|name| !wanted.contains(name))
+            .filter(|name| !is_wanted(name))
             .cloned()
             .collect();
         for name in others {
             self.release(&name);
+        }
+        let is_late = |index| {
+            (wanted.iter()).any(|&(interface, hook)| (interface.index, hook) == (index, Hook::Late))
+        };
+        for index in self.filtered.extract_if(.., |&index| !is_late(index)) {
+            filter::remove(index);
         }
     }
 
@@ -226,6 +223,14 @@ impl Links {
             && let Err(error) = folder.remove(name)
         {
             tracing::warn!(cause = %format!("{error:#}"), "an old link stays attached");
+        }
+    }
+}
+
+impl Drop for Links {
+    fn drop(&mut self) {
+        if self.folder.is_none() {
+            self.keep_only(&[]);
         }
     }
 }
@@ -243,18 +248,19 @@ fn create(program: &mut Program, interface: &Interface, hook: Hook) -> Result<Fd
             return Ok(late.take_link(id)?.try_into()?);
         }
     };
-    let xdp = program.xdp()?;
+    let xdp = program.xdp_at(hook)?;
     let id = xdp.attach_to_if_index(interface.index, mode)?;
     Ok(xdp.take_link(id)?.try_into()?)
 }
 
+/// Fails if the link has been detached, or its interface has gone.
 fn update(program: &mut Program, link: FdLink, hook: Hook) -> Result<FdLink> {
     if hook == Hook::Late {
         let late = program.late()?;
         let id = late.attach_to_link(link.try_into()?)?;
         return Ok(late.take_link(id)?.try_into()?);
     }
-    let xdp = program.xdp()?;
+    let xdp = program.xdp_at(hook)?;
     let id = xdp.attach_to_link(link.try_into()?)?;
     Ok(xdp.take_link(id)?.try_into()?)
 }

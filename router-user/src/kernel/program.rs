@@ -2,37 +2,30 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::{Context, Result};
-use aya::maps::{MapData, PerCpuArray};
+use aya::maps::{Map, MapData, PerCpuArray};
 use aya::programs::{SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use bytemuck::Zeroable;
-use cluster::{Config, Members, Router, Routes};
+use cluster::{Config, Members, NodeId, Router, Routes};
 use router_common::header::mapped;
-use router_common::maps::{Counters, Hop, Settings, Tables};
+use router_common::maps::{Counters, Hop, MAX_PORTS, MAX_QUEUES, Settings, Tables};
 use router_common::reason::Reason;
 use router_common::table::Line;
 use router_common::{ip, rate};
 
 use super::hot_maps::HotMaps;
 use super::layout::Layout;
+use super::links::Hook;
 use super::mapped::{Mapped, publish, wait_for_readers};
-use crate::{Interface, Way};
+use super::surroundings::Surroundings;
 
 /// Made by `cargo xtask build-ebpf`.
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../router.bpf.o");
 const SAMPLE_RING_BYTES: u32 = 1 << 20;
-
-/// The network around a router.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Surroundings {
-    /// The interface that clients reach.
-    pub interface: Interface,
-    /// The way to each node of the file, if XDP can send on it.
-    pub ways: Vec<Option<Way>>,
-}
 
 /// What the kernel has counted.
 #[derive(Clone, Default)]
@@ -69,7 +62,9 @@ pub(super) fn settings_for(
     router: &Router,
     layout: &Layout,
     ifindex: u32,
+    lane: Option<(NodeId, u32)>,
 ) -> Settings {
+    let lane = lane.map(|(node, ifindex)| with_lane(config.node(node).listen, ifindex));
     let hot_lines = |entries| u32::from(entries).div_ceil(2).next_power_of_two();
     Settings {
         seed: config.seed,
@@ -80,15 +75,21 @@ pub(super) fn settings_for(
             .hot_entries
             .filter(|&entries| entries > 0)
             .map_or(0, hot_lines),
-        ..listening_on(router.listen)
+        ip: words(router.listen.ip()),
+        port: router.listen.port().to_be(),
+        member_ip: words(router.own_ip()),
+        member_port: (router.address).map_or(0, |_| router.member_address().port().to_be()),
+        ipv6: router.listen.is_ipv6().into(),
+        ..lane.unwrap_or(Settings::zeroed())
     }
 }
 
-fn listening_on(address: SocketAddr) -> Settings {
+fn with_lane(node: SocketAddr, ifindex: u32) -> Settings {
     Settings {
-        ip: words(address.ip()),
-        port: address.port().to_be(),
-        ipv6: address.is_ipv6().into(),
+        lane_ip: words(node.ip()),
+        lane_port: node.port().to_be(),
+        lane_ifindex: ifindex,
+        ipv6: node.is_ipv6().into(),
         ..Settings::zeroed()
     }
 }
@@ -103,9 +104,9 @@ fn loader(settings: &Settings) -> EbpfLoader<'_> {
 }
 
 /// The object, set up for the lanes of a node.
-pub(crate) fn load_lane(listen: SocketAddr, queues: u32) -> Result<Ebpf> {
-    Ok(loader(&listening_on(listen))
-        .map_max_entries("LANES", queues)
+pub(crate) fn load_lane(listen: SocketAddr, ifindex: u32) -> Result<Ebpf> {
+    Ok(loader(&with_lane(listen, ifindex))
+        .map_max_entries("LANES", MAX_QUEUES)
         .load(OBJECT)?)
 }
 
@@ -119,17 +120,14 @@ impl Program {
     pub fn detached(routes: &Routes, router: &Router, around: &Surroundings) -> Result<Self> {
         let layout = Layout::new(routes, router);
         let config = routes.config();
-        let mut program = Self::load(settings_for(
-            config,
-            router,
-            &layout,
-            around.interface.index,
-        ))?;
+        let settings = settings_for(config, router, &layout, around.interface.index, around.lane);
+        let mut program = Self::load(settings, Hook::Native)?;
         program.push(config, &Members::new(config), &layout, around);
         Ok(program)
     }
 
-    pub(super) fn load(settings: Settings) -> Result<Self> {
+    /// Has the program for `hook` verified. The others wait until they are wanted.
+    pub(super) fn load(settings: Settings, hook: Hook) -> Result<Self> {
         let is_hot = settings.hot_lines != 0;
         let is_limited = settings.reply_interval_ns != 0;
         let mut ebpf = loader(&settings)
@@ -138,12 +136,16 @@ impl Program {
             .map_max_entries("HOT_ENTRIES", HotMaps::slots(settings.hot_lines).max(1))
             .map_max_entries("RATES", if is_limited { rate::SLOTS as u32 } else { 1 })
             .map_max_entries("SAMPLES", if is_hot { SAMPLE_RING_BYTES } else { 1 })
+            .map_max_entries(
+                "LANES",
+                if settings.lane_port == 0 {
+                    1
+                } else {
+                    MAX_QUEUES
+                },
+            )
             .load(OBJECT)?;
-        program::<Xdp>(&mut ebpf, "hashroute")?.load()?;
-        if is_hot {
-            program::<SchedClassifier>(&mut ebpf, "hashroute_late")?.load()?;
-        }
-        Ok(Self {
+        let mut program = Self {
             settings,
             tables: Mapped::new(&ebpf, "TABLES")?,
             pins: Mapped::new(&ebpf, "PINS")?,
@@ -154,12 +156,46 @@ impl Program {
             logger: EbpfLogger::init_with_logger(&mut ebpf, KernelLog)?,
             hot: is_hot.then(|| HotMaps::new(&mut ebpf)).transpose()?,
             ebpf,
-        })
+        };
+        program.verify(hook)?;
+        Ok(program)
     }
 
-    /// The program as aya has it.
+    /// Has the kernel take the program for a hook, unless it has.
+    pub(super) fn verify(&mut self, hook: Hook) -> Result<()> {
+        match hook {
+            Hook::Late if self.late()?.fd().is_err() => self.late()?.load()?,
+            Hook::Native | Hook::Generic if self.xdp_at(hook)?.fd().is_err() => {
+                self.xdp_at(hook)?.load()?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// The native program as aya has it.
     pub fn xdp(&mut self) -> Result<&mut Xdp> {
-        program(&mut self.ebpf, "hashroute")
+        self.xdp_at(Hook::Native)
+    }
+
+    pub(super) fn xdp_at(&mut self, hook: Hook) -> Result<&mut Xdp> {
+        let is_native = hook == Hook::Native;
+        program(
+            &mut self.ebpf,
+            if is_native {
+                "hashroute"
+            } else {
+                "hashroute_generic"
+            },
+        )
+    }
+
+    /// The map of a node's `AF_XDP` sockets, and the count of what they were handed.
+    pub(super) fn lane_maps(&self) -> [BorrowedFd<'_>; 2] {
+        ["LANES", "HANDED"].map(|name| match self.ebpf.map(name) {
+            Some(Map::XskMap(map) | Map::PerCpuArray(map)) => map.fd().as_fd(),
+            _ => unreachable!("the XDP object has {name}"),
+        })
     }
 
     /// The packets that it has counted for this reason.
@@ -167,7 +203,7 @@ impl Program {
         self.tally().by_reason[reason as usize]
     }
 
-    /// The traffic-control program that answers hot names when XDP has no room to.
+    /// The traffic-control program that takes on what XDP cannot send.
     pub(super) fn late(&mut self) -> Result<&mut SchedClassifier> {
         program(&mut self.ebpf, "hashroute_late")
     }
@@ -201,15 +237,21 @@ impl Program {
         let (allow, member_ips) = members.ranges();
         (table.allow, table.members) = (*allow, *member_ips);
         table.buckets.fill(&layout.buckets);
-        for ((hop, node), way) in table.hops.iter_mut().zip(&config.nodes).zip(&around.ways) {
+        table.client_sender = around.client_sender;
+        let port = |at: usize| around.interface.ports.get(at).map_or(0, |port| port.index);
+        table.ports = std::array::from_fn::<_, MAX_PORTS, _>(port);
+        let nodes = (0..).zip(&config.nodes).zip(&around.ways);
+        for (hop, ((id, node), way)) in table.hops.iter_mut().zip(nodes) {
+            let is_deferred = around.deferred.binary_search(&id).is_ok();
             *hop = way.as_ref().map_or_else(Hop::zeroed, |way| Hop {
                 ip: words(node.listen.ip()),
                 macs: bytemuck::cast([way.next_mac, way.own_mac]),
-                ifindex: way.ifindex,
+                ifindex: if is_deferred { 0 } else { way.ifindex },
                 mtu: way.mtu,
                 port: node.listen.port().to_be(),
                 vlan: way.vlan.to_be(),
-                padding: 0,
+                late_ifindex: way.ifindex,
+                has_lane: around.lane.is_some_and(|(lane, _)| lane == id).into(),
             });
         }
         let first_line = half * self.settings.pin_lines as usize;

@@ -3,76 +3,177 @@
 //! It is here since it shares the XDP object and the next hops with the router. Whatever it cannot
 //! take or send goes through the node's sockets as usual.
 
+mod feed;
 mod frames;
+mod loan;
 mod queue;
 mod ways;
 
 use std::net::SocketAddr;
-use std::os::fd::RawFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
-use aya::Ebpf;
-use aya::maps::XskMap;
-use aya::programs::{Xdp, XdpMode};
+use anyhow::{Result, ensure};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
+use router_common::maps::MAX_QUEUES;
 
+use self::feed::{Feed, Maps};
+use self::loan::Guest;
+pub(crate) use self::loan::Host;
 use self::queue::Queue;
 use self::ways::Ways;
-use crate::kernel::{load_lane, program};
 use crate::{Interface, Network};
 
-const MAX_QUEUES: u32 = 256;
-
-/// The program that hands a node's datagrams to its lanes. Dropping it detaches it.
+/// A node's `AF_XDP` sockets on one interface, and the program that fills them.
 pub struct Lanes {
-    ebpf: Mutex<Ebpf>,
     interface: Interface,
     listen: SocketAddr,
+    is_open: Arc<AtomicBool>,
+    wiring: Mutex<Wiring>,
+}
+
+struct Wiring {
+    feed: Feed,
+    /// Absent until a router has lent its own.
+    maps: Option<Maps>,
+    /// What the programs before the present one handed over.
+    handed_before: u64,
+    /// Each with the number of its queue.
+    sockets: Vec<(u32, OwnedFd)>,
+}
+
+impl Wiring {
+    /// Has the program hand packets to the sockets, or pass them to the network stack.
+    fn connect(&mut self, is_open: bool) -> Result<()> {
+        let Some(maps) = &mut self.maps else {
+            return Ok(());
+        };
+        for (queue, socket) in &self.sockets {
+            if is_open {
+                maps.sockets.set(*queue, socket.as_raw_fd(), 0)?;
+            } else {
+                maps.sockets.unset(*queue)?;
+            }
+        }
+        Ok(())
+    }
 }
 
 /// One thread's share of an interface's queues.
 pub struct Lane {
     queues: Vec<Queue>,
     ways: Ways,
+    is_open: Arc<AtomicBool>,
 }
 
 impl Lanes {
     /// Attaches to the interface that has the address `listen`, unless it has a program already.
     pub fn attach(interface: &str, listen: SocketAddr) -> Result<Self> {
+        Self::new(interface, listen, |interface| {
+            ensure!(
+                interface.xdp_program.is_none(),
+                "it already has an XDP program, which is left alone"
+            );
+            Feed::attach(interface, listen).map(|(feed, maps)| (feed, Some(maps)))
+        })
+    }
+
+    /// Leaves the interface to a router on this machine, whose program fills the sockets.
+    pub fn beside_router(interface: &str, listen: SocketAddr) -> Result<Self> {
+        Self::new(interface, listen, |_| {
+            Ok((Feed::Router(Guest::new(listen)), None))
+        })
+    }
+
+    fn new(
+        interface: &str,
+        listen: SocketAddr,
+        feed: impl FnOnce(&Interface) -> Result<(Feed, Option<Maps>)>,
+    ) -> Result<Self> {
         let interface = Network::open()?.interface(interface)?;
         ensure!(interface.is_ethernet, "it is not an Ethernet interface");
-        ensure!(
-            interface.xdp_program.is_none(),
-            "it already has an XDP program, which is left alone"
-        );
-        let mut ebpf = load_lane(listen, MAX_QUEUES)?;
-        let xdp = program::<Xdp>(&mut ebpf, "hashroute_lane")?;
-        xdp.load()
-            .context("this needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN")?;
-        let native = xdp.attach_to_if_index(interface.index, XdpMode::Driver);
-        native.or_else(|_| xdp.attach_to_if_index(interface.index, XdpMode::Skb))?;
+        let (feed, maps) = feed(&interface)?;
         Ok(Self {
-            ebpf: Mutex::new(ebpf),
             interface,
             listen,
+            is_open: Arc::new(true.into()),
+            wiring: Mutex::new(Wiring {
+                feed,
+                maps,
+                handed_before: 0,
+                sockets: Vec::new(),
+            }),
         })
     }
 
     /// The lane of thread `index` of `count`, unless the interface has too few queues for it.
     pub fn open(&self, index: usize, count: usize) -> Result<Option<Lane>> {
-        let mut queues = Vec::new();
+        let (mut queues, mut sockets) = (Vec::new(), Vec::new());
+        let ring = queue::ring_for(self.interface.queues.clamp(1, MAX_QUEUES));
         for number in (index as u32..MAX_QUEUES).step_by(count) {
-            let Some(queue) = Queue::bind(self.interface.index, number)? else {
+            if self.interface.queues != 0 && number >= self.interface.queues {
+                break;
+            }
+            let Some(queue) = Queue::bind(self.interface.index, number, ring)? else {
                 break;
             };
-            let mut ebpf = self.ebpf.lock();
-            let mut sockets = XskMap::try_from(ebpf.map_mut("LANES").context("no lanes")?)?;
-            sockets.set(number, queue.descriptor(), 0)?;
+            sockets.push((number, queue.share()?));
             queues.push(queue);
         }
         let ways = Ways::new(self.interface.name.clone(), self.listen.ip())?;
-        Ok((!queues.is_empty()).then_some(Lane { queues, ways }))
+        let mut wiring = self.wiring.lock();
+        wiring.sockets.extend(sockets);
+        wiring.connect(self.is_open.load(Relaxed))?;
+        let is_open = self.is_open.clone();
+        Ok((!queues.is_empty()).then_some(Lane {
+            queues,
+            ways,
+            is_open,
+        }))
+    }
+
+    /// Sends all packets by the node's ordinary sockets, or by the lanes again.
+    pub fn set_open(&self, is_open: bool) -> Result<()> {
+        self.is_open.store(is_open, Relaxed);
+        self.wiring.lock().connect(is_open)
+    }
+
+    /// Follows a router to its newest program.
+    pub fn follow_router(&self) -> Result<()> {
+        let mut wiring = self.wiring.lock();
+        let Some(maps) = wiring.feed.new_maps() else {
+            return Ok(());
+        };
+        let earlier = wiring.maps.replace(maps);
+        wiring.handed_before += earlier.map_or(0, |maps| maps.handed());
+        tracing::info!("af_xdp is fed by the router's XDP program");
+        wiring.connect(self.is_open.load(Relaxed))
+    }
+
+    /// Mends a detached program. Says whether some program fills the sockets.
+    pub fn keep_attached(&self) -> bool {
+        let mut wiring = self.wiring.lock();
+        wiring.feed.keep_attached(&self.interface)
+            && wiring.maps.is_some()
+            && !wiring.sockets.is_empty()
+    }
+
+    /// The packets that XDP has handed to the sockets.
+    pub fn handed(&self) -> u64 {
+        let wiring = self.wiring.lock();
+        wiring.handed_before + wiring.maps.as_ref().map_or(0, Maps::handed)
+    }
+
+    /// Whether some of them wait in a socket for its thread.
+    pub fn has_waiting(&self) -> bool {
+        let wiring = self.wiring.lock();
+        let mut sockets: Vec<_> = (wiring.sockets.iter())
+            .map(|(_, socket)| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
+            .collect();
+        poll(&mut sockets, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
     }
 }
 
@@ -101,6 +202,9 @@ impl Lane {
         parts: [&[u8]; 2],
         now: Instant,
     ) -> bool {
+        if !self.is_open.load(Relaxed) {
+            return false;
+        }
         let len = frames::len(to, parts);
         let way = self
             .ways

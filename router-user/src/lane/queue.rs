@@ -1,26 +1,48 @@
 //! The `AF_XDP` socket of one of an interface's queues.
 
-use std::io::ErrorKind;
-use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::errno::Errno;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{MsgFlags, send, setsockopt, sockopt};
+use rustix::thread::{CapabilitySet, capabilities};
 use xdp::nic::NicIndex;
 use xdp::slab::{HeapSlab, Slab};
 use xdp::socket::{SocketError, XdpSocket, XdpSocketBuilder};
 use xdp::umem::{FrameSize, UmemCfgBuilder};
 use xdp::{CompletionRing, FillRing, RingConfigBuilder, RxRing, TxRing, Umem};
 
-/// The frames for arrivals, and as many again for departures.
-const RING: u32 = 1024;
+/// The least and the most frames for arrivals. There are as many again for departures.
+const RINGS: (u32, u32) = (64, 1024);
+const FRAME_BYTES: u64 = 2048;
 const BATCH: usize = 64;
 const SEND_BATCH: usize = 256;
 /// A 2 KiB frame, less the kernel's headroom.
 const MAX_FRAME_BYTES: usize = 1792;
-/// The kernel frees the socket of an earlier process a moment after it has ended.
+/// The kernel frees the socket and the locked memory of an earlier process a moment after it has ended.
 const BIND_PATIENCE: Duration = Duration::from_secs(2);
+
+/// The largest ring with which this many queues fit half of the memory that the user may lock.
+pub(super) fn ring_for(queues: u32) -> u32 {
+    let is_exempt =
+        capabilities(None).is_ok_and(|own| own.effective.contains(CapabilitySet::IPC_LOCK));
+    match getrlimit(Resource::RLIMIT_MEMLOCK) {
+        Ok((_, hard)) if !is_exempt => {
+            // Should this fail, binding says so.
+            let _ = setrlimit(Resource::RLIMIT_MEMLOCK, hard, hard);
+            ring_within(hard / 2 / u64::from(queues))
+        }
+        _ => RINGS.1,
+    }
+}
+
+fn ring_within(bytes: u64) -> u32 {
+    1 << (bytes / (2 * FRAME_BYTES))
+        .clamp(RINGS.0.into(), RINGS.1.into())
+        .ilog2()
+}
 
 /// Every ring and packet here belongs to `memory`, which is dropped last.
 pub(super) struct Queue {
@@ -28,6 +50,7 @@ pub(super) struct Queue {
     leaving: HeapSlab,
     /// Whether the transmit ring may still hold frames.
     is_behind: bool,
+    ring: usize,
     fill: FillRing,
     receive: RxRing,
     transmit: TxRing,
@@ -38,58 +61,70 @@ pub(super) struct Queue {
 
 impl Queue {
     /// `None` if the interface has no such queue.
-    pub(super) fn bind(ifindex: u32, number: u32) -> Result<Option<Self>> {
+    pub(super) fn bind(ifindex: u32, number: u32, ring: u32) -> Result<Option<Self>> {
         let started = Instant::now();
         loop {
-            let error = match Self::try_bind(ifindex, number) {
+            let error = match Self::try_bind(ifindex, number, ring) {
                 Ok(queue) => return Ok(Some(queue)),
                 Err(error) => error,
             };
-            match error.downcast_ref() {
-                Some(SocketError::Bind(cause)) if cause.kind() == ErrorKind::InvalidInput => {
-                    return Ok(None);
-                }
-                Some(SocketError::Bind(cause))
-                    if cause.kind() == ErrorKind::ResourceBusy
-                        && started.elapsed() < BIND_PATIENCE =>
-                {
+            let (errno, is_of_binding) = match error.downcast_ref() {
+                Some(SocketError::Bind(cause)) => (cause.raw_os_error(), true),
+                Some(
+                    SocketError::SetSockOpt { inner, .. } | SocketError::SocketCreation(inner),
+                ) => (inner.raw_os_error(), false),
+                _ => (None, false),
+            };
+            let cause = match errno.map(Errno::from_raw) {
+                Some(Errno::EINVAL) if is_of_binding => return Ok(None),
+                Some(Errno::EBUSY | Errno::ENOBUFS) if started.elapsed() < BIND_PATIENCE => {
                     std::thread::sleep(Duration::from_millis(20));
+                    continue;
                 }
+                Some(Errno::EBUSY) => format!("queue {number} has another AF_XDP socket"),
+                Some(Errno::ENOBUFS) => format!(
+                    "a queue needs {} KiB more locked memory than the limit leaves; raise LimitMEMLOCK= or `ulimit -l`",
+                    (2 * FRAME_BYTES * u64::from(ring)) >> 10
+                ),
                 _ => {
-                    return Err(
-                        error.context("this needs CAP_NET_RAW, and 4 MiB of locked memory a queue")
-                    );
+                    "this needs CAP_NET_RAW, CAP_NET_ADMIN and the address family AF_XDP".to_owned()
                 }
-            }
+            };
+            return Err(error.context(cause));
         }
     }
 
-    fn try_bind(ifindex: u32, number: u32) -> Result<Self> {
+    fn try_bind(ifindex: u32, number: u32, ring: u32) -> Result<Self> {
         let frames = UmemCfgBuilder {
             frame_size: FrameSize::TwoK,
-            frame_count: 2 * RING,
+            frame_count: 2 * ring,
             ..UmemCfgBuilder::default()
         };
         let sizes = RingConfigBuilder {
-            rx_count: RING,
-            tx_count: RING,
-            fill_count: RING,
-            completion_count: RING,
+            rx_count: ring,
+            tx_count: ring,
+            fill_count: ring,
+            completion_count: ring,
         };
         let (mut memory, mut builder) = (Umem::map(frames.build()?)?, XdpSocketBuilder::new()?);
         let (mut rings, mut flags) = builder.build_rings(&memory, sizes.build()?)?;
         // SAFETY: the builder keeps its descriptor open.
         let descriptor = unsafe { BorrowedFd::borrow_raw(builder.as_raw_fd()) };
         // Frames count against this until the device has sent them.
-        setsockopt(&descriptor, sockopt::SndBufForce, &(RING as usize * 2048))?;
+        setsockopt(
+            &descriptor,
+            sockopt::SndBufForce,
+            &(ring as usize * FRAME_BYTES as usize),
+        )?;
         // The one mode that every driver has.
         flags.force_copy();
         // SAFETY: the ring is of this memory, which outlives it.
-        unsafe { rings.fill_ring.enqueue(&mut memory, RING as usize) };
+        unsafe { rings.fill_ring.enqueue(&mut memory, ring as usize) };
         Ok(Self {
             arrived: HeapSlab::with_capacity(BATCH),
             leaving: HeapSlab::with_capacity(SEND_BATCH),
             is_behind: false,
+            ring: ring as usize,
             fill: rings.fill_ring,
             receive: rings.rx_ring.context("no receive ring")?,
             transmit: rings.tx_ring.context("no transmit ring")?,
@@ -101,6 +136,12 @@ impl Queue {
 
     pub(super) fn descriptor(&self) -> RawFd {
         self.socket.raw_fd()
+    }
+
+    /// Another descriptor of its socket.
+    pub(super) fn share(&self) -> std::io::Result<OwnedFd> {
+        // SAFETY: the socket keeps its descriptor open.
+        unsafe { BorrowedFd::borrow_raw(self.descriptor()) }.try_clone_to_owned()
     }
 
     /// Gives `take` a batch of frames. Says whether the batch was full.
@@ -144,7 +185,7 @@ impl Queue {
                 self.is_behind = matches!(sent, Err(Errno::EAGAIN | Errno::EBUSY));
             }
         }
-        self.completion.dequeue(&mut self.memory, RING as usize);
+        self.completion.dequeue(&mut self.memory, self.ring);
         self.is_behind
     }
 }

@@ -16,6 +16,7 @@ const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
 pub(super) const NETDEV_XDP_ACT_BASIC: u64 = 1;
 pub(super) const NETDEV_XDP_ACT_NDO_XMIT: u64 = 1 << 2;
+pub(super) const NETDEV_XDP_ACT_RX_SG: u64 = 1 << 5;
 
 /// A message of any family: its command, version and attributes.
 struct Generic {

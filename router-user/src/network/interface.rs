@@ -5,7 +5,19 @@ use netlink_packet_route::link::{
     VlanProtocol,
 };
 
-use super::features::{NETDEV_XDP_ACT_BASIC, NETDEV_XDP_ACT_NDO_XMIT};
+use super::features::{NETDEV_XDP_ACT_BASIC, NETDEV_XDP_ACT_NDO_XMIT, NETDEV_XDP_ACT_RX_SG};
+
+/// The kinds of interface that XDP treats differently.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Kind {
+    /// One end of a veth pair.
+    Veth,
+    /// A bond, whose native XDP runs on the interfaces under it.
+    Bond,
+    /// Any other.
+    #[default]
+    Other,
+}
 
 /// A network interface.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -20,15 +32,21 @@ pub struct Interface {
     pub mtu: u32,
     /// Whether it carries Ethernet frames, which is what the XDP program reads.
     pub is_ethernet: bool,
-    /// Whether it is one end of a veth pair.
-    pub is_veth: bool,
+    /// Its kind.
+    pub kind: Kind,
+    /// The most receive queues that it can have.
+    pub queues: u32,
+    /// If it is a bond, the interfaces under it.
+    pub ports: Vec<Interface>,
     /// If it is an 802.1Q interface on another of this namespace: that one's index, and the tag.
     pub vlan: Option<(u32, u16)>,
     /// The id of the XDP program on it.
     pub xdp_program: Option<u32>,
     /// Whether its driver runs XDP programs. Kernels before 6.3 do not say.
     pub has_native_xdp: Option<bool>,
-    /// Whether it sends frames that native XDP gives it. Kernels before 6.3 do not say.
+    /// Whether it does so on frames that span several buffers. Likewise.
+    pub has_multi_buffer_xdp: Option<bool>,
+    /// Whether it sends frames that native XDP gives it. Likewise.
     pub takes_redirects: Option<bool>,
 }
 
@@ -39,6 +57,7 @@ impl Interface {
             index: message.header.index,
             is_ethernet: message.header.link_layer_type == LinkLayerType::Ether,
             has_native_xdp: can(NETDEV_XDP_ACT_BASIC),
+            has_multi_buffer_xdp: can(NETDEV_XDP_ACT_RX_SG),
             takes_redirects: can(NETDEV_XDP_ACT_NDO_XMIT),
             ..Self::default()
         };
@@ -50,13 +69,14 @@ impl Interface {
                     interface.mac = mac[..].try_into().unwrap_or_default();
                 }
                 LinkAttribute::Mtu(mtu) => interface.mtu = *mtu,
+                LinkAttribute::NumRxQueues(queues) => interface.queues = *queues,
                 LinkAttribute::Link(index) => parent = Some(*index),
                 LinkAttribute::LinkNetNsId(_) => is_parent_elsewhere = true,
                 LinkAttribute::Xdp(facts) => {
                     interface.xdp_program = facts.iter().find_map(program_id);
                 }
                 LinkAttribute::LinkInfo(facts) => {
-                    interface.is_veth = facts.contains(&LinkInfo::Kind(InfoKind::Veth));
+                    interface.kind = facts.iter().find_map(kind).unwrap_or_default();
                     tag = facts.iter().find_map(vlan_tag);
                 }
                 _ => {}
@@ -68,12 +88,22 @@ impl Interface {
 
     /// Why frames that native XDP sends here would be lost without a trace, and the cure.
     pub fn native_obstacle(&self) -> Option<String> {
-        (self.is_veth && self.takes_redirects != Some(true)).then(|| {
+        let is_deaf = self.kind == Kind::Veth && self.takes_redirects != Some(true);
+        let own = is_deaf.then(|| {
             format!(
                 "the veth peer of {} has neither GRO nor an XDP program, so it would drop steered frames; run `ethtool -K PEER gro on` on the peer while it is up, after `gro off` if it is on already",
                 self.name
             )
-        })
+        });
+        own.or_else(|| self.ports.iter().find_map(Self::native_obstacle))
+    }
+}
+
+fn kind(fact: &LinkInfo) -> Option<Kind> {
+    match fact {
+        LinkInfo::Kind(InfoKind::Veth) => Some(Kind::Veth),
+        LinkInfo::Kind(InfoKind::Bond) => Some(Kind::Bond),
+        _ => None,
     }
 }
 

@@ -4,14 +4,16 @@ mod changes;
 mod features;
 mod interface;
 mod netlink;
+mod offloads;
+mod survey;
 
-use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::collections::BTreeSet;
+use std::net::{IpAddr, UdpSocket};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 
 use anyhow::{Context, Result, bail};
-use cluster::{Config, Router};
 use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE};
-use netlink_packet_route::link::{LinkAttribute, LinkMessage};
+use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkInfo, LinkMessage, LinkXdp};
 use netlink_packet_route::neighbour::{
     NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
@@ -23,8 +25,22 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 
 pub(crate) use self::changes::Changes;
 use self::features::Features;
-pub use self::interface::Interface;
+pub use self::interface::{Interface, Kind};
 use self::netlink::Netlink;
+pub use self::offloads::Offloads;
+pub(crate) use self::survey::Survey;
+
+const XDP_FLAGS_UPDATE_IF_NOEXIST: u32 = 1;
+const XDP_FLAGS_DRV_MODE: u32 = 4;
+
+/// Whether this machine has the address.
+pub fn is_local(ip: IpAddr) -> bool {
+    // Where sockets may bind to any address, only the routes tell.
+    UdpSocket::bind((ip, 0)).is_ok()
+        && Network::open().map_or(true, |network| {
+            network.route(ip, ip).is_some_and(|route| route.is_local)
+        })
+}
 
 /// How a frame leaves for a node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,23 +57,11 @@ pub struct Way {
     pub vlan: u16,
 }
 
-/// The network around a router at one moment.
-#[derive(Default)]
-pub(crate) struct Survey {
-    /// The interface that clients reach.
-    pub(crate) interface: Interface,
-    /// The other interfaces that lead to nodes.
-    pub(crate) exits: Vec<Interface>,
-    /// By node. None for one that is local, unresolved or not behind Ethernet.
-    pub(crate) ways: Vec<Option<Way>>,
-    /// The next hops.
-    pub(crate) neighbours: Vec<IpAddr>,
-}
-
 struct Route {
     ifindex: u32,
     next_hop: IpAddr,
     mtu: Option<u32>,
+    is_local: bool,
 }
 
 impl Route {
@@ -99,46 +103,29 @@ impl Network {
 
     /// The interface that packets from `source` to `destination` leave by, unless that is local.
     pub fn interface_toward(&self, source: IpAddr, destination: IpAddr) -> Option<Interface> {
-        self.numbered(self.route(source, destination)?.ifindex)
+        let route = self.route(source, destination);
+        self.numbered(route.filter(|route| !route.is_local)?.ifindex)
     }
 
-    /// Looks up the way to each node, and has the kernel resolve the next hops in doubt.
-    pub(crate) fn survey(&self, config: &Config, router: &Router) -> Result<Survey> {
-        let interface = self.interface(&router.interface)?;
-        let mut interfaces = BTreeMap::new();
-        let mut known = |index| {
-            interfaces
-                .entry(index)
-                .or_insert_with(|| self.numbered(index))
-                .clone()
+    /// Why the driver of an interface has refused a native program, in its own words. Only netlink
+    /// carries those, so the attempt is repeated there.
+    pub(crate) fn native_refusal(&self, index: u32, program: BorrowedFd<'_>) -> Option<String> {
+        let set = |program: RawFd, flags| {
+            let mut request = LinkMessage::default();
+            request.header.index = index;
+            let facts = vec![
+                LinkXdp::Fd(program),
+                LinkXdp::Flags(XDP_FLAGS_DRV_MODE | flags),
+            ];
+            request.attributes.push(LinkAttribute::Xdp(facts));
+            self.netlink.ask(Message::SetLink(request), NLM_F_ACK)
         };
-        let (mut exits, mut neighbours) = (BTreeMap::new(), BTreeMap::new());
-        let way = |node: &cluster::Node| {
-            let route = self.route(router.listen.ip(), node.listen.ip())?;
-            let device = known(route.ifindex).filter(|device| device.is_ethernet)?;
-            // XDP runs below VLAN interfaces, and tags its own frames.
-            let (exit, vlan) = match device.vlan.filter(|_| device.index != interface.index) {
-                Some((parent, tag)) => (known(parent)?, tag),
-                None => (device.clone(), 0),
-            };
-            let ifindex = exit.index;
-            exits.insert(ifindex, exit);
-            let neighbour = neighbours.entry((route.next_hop, route.ifindex));
-            let next_mac = (*neighbour.or_insert_with(|| self.neighbour(&route)))?;
-            Some(Way {
-                ifindex,
-                vlan,
-                ..route.way(&device, next_mac)
-            })
-        };
-        let ways = config.nodes.iter().map(way).collect();
-        exits.remove(&interface.index);
-        Ok(Survey {
-            interface,
-            exits: exits.into_values().collect(),
-            ways,
-            neighbours: neighbours.into_keys().map(|(ip, _)| ip).collect(),
-        })
+        let refusal = set(program.as_raw_fd(), XDP_FLAGS_UPDATE_IF_NOEXIST).err();
+        if refusal.is_none() {
+            // Nothing would ever detach it.
+            let _ = set(-1, 0);
+        }
+        refusal.map(|error| error.to_string())
     }
 
     /// The way from `source` to `destination`, if it leaves by this interface.
@@ -148,7 +135,8 @@ impl Network {
         source: IpAddr,
         destination: IpAddr,
     ) -> Option<Way> {
-        let route = self.route(source, destination)?;
+        let route = self.route(source, destination);
+        let route = route.filter(|route| !route.is_local)?;
         let device = self
             .numbered(route.ifindex)
             .filter(|device| device.name == interface)?;
@@ -165,11 +153,42 @@ impl Network {
         let Some(Message::NewLink(link)) = self.netlink.ask(Message::GetLink(request), 0)? else {
             bail!("the kernel did not describe it");
         };
+        let mut interface = self.describe(&link);
+        if interface.kind == Kind::Bond {
+            let ports = self.listed(LinkAttribute::Controller(interface.index));
+            interface.ports = ports.map(|port| self.describe(&port)).collect();
+        }
+        Ok(interface)
+    }
+
+    fn describe(&self, link: &LinkMessage) -> Interface {
         let features = self.features.as_ref();
-        Ok(Interface::new(
-            &link,
-            features.and_then(|features| features.of(link.header.index)),
-        ))
+        let features = features.and_then(|features| features.of(link.header.index));
+        Interface::new(link, features)
+    }
+
+    /// The interfaces like `filter`, or all if the kernel does not know its kind.
+    fn listed(&self, filter: LinkAttribute) -> impl Iterator<Item = LinkMessage> {
+        let mut request = LinkMessage::default();
+        request.attributes.push(filter);
+        let found = self.netlink.list(Message::GetLink(request));
+        found
+            .into_iter()
+            .flatten()
+            .filter_map(|answer| match answer {
+                Message::NewLink(link) => Some(link),
+                _ => None,
+            })
+    }
+
+    /// The interfaces that VLAN interfaces rest on.
+    fn trunks(&self) -> BTreeSet<u32> {
+        let vlans = self.listed(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(
+            InfoKind::Vlan,
+        )]));
+        vlans
+            .filter_map(|link| Some(Interface::new(&link, None).vlan?.0))
+            .collect()
     }
 
     fn route(&self, source: IpAddr, destination: IpAddr) -> Option<Route> {
@@ -190,6 +209,7 @@ impl Network {
             ifindex: 0,
             next_hop: destination,
             mtu: None,
+            is_local: answer.header.kind == RouteType::Local,
         };
         for attribute in answer.attributes {
             match attribute {
@@ -211,7 +231,7 @@ impl Network {
         if destination.is_ipv6() && route.next_hop != destination {
             route.mtu = Some(router_common::ip::IPV6_MTU as u32);
         }
-        (answer.header.kind == RouteType::Unicast).then_some(route)
+        (route.is_local || answer.header.kind == RouteType::Unicast).then_some(route)
     }
 
     /// The next hop's MAC address. XDP's frames pass the kernel by, so it is told that the entry is

@@ -158,6 +158,7 @@ impl Rig {
                     ..Interface::default()
                 },
                 ways: (0..5).map(|n| Some(way(n))).collect(),
+                ..Surroundings::default()
             };
             edit(&mut config, &mut around);
             config.validate().unwrap();

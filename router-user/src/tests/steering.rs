@@ -11,7 +11,7 @@ use xxhash_rust::xxh64::xxh64;
 use super::{
     CLIENT_MAC, DROP, PASS, REDIRECT, ROUTER_MAC, Rig, Sent, TX, frame, interest, random_name,
 };
-use crate::slow_path::{Outbox, SlowPath};
+use crate::slow_path::{Outboxes, SlowPath};
 use crate::steering::Steering;
 
 fn name(text: &str) -> Name {
@@ -27,11 +27,11 @@ fn by_slow_path(rig: &Rig) -> impl Fn(&[u8]) -> Option<(std::net::SocketAddr, Ve
     let slow_path = SlowPath::new(Arc::new(on_loopback), None, mpsc::sync_channel(1).0).unwrap();
     let client = rig.client;
     move |datagram| {
-        let mut outbox = Outbox::default();
+        let mut outbox = Outboxes::default();
         slow_path
             .handle(&steering, client, datagram, &mut outbox)
             .ok()?;
-        outbox.only()
+        outbox.to_members.only()
     }
 }
 

@@ -187,6 +187,7 @@ fn the_package_scripts_pass_shellcheck() {
         let scripts = [
             "packaging/debian/postinst",
             "packaging/debian/prerm",
+            "packaging/debian/postrm",
             ".ci/run",
         ];
         succeeds(

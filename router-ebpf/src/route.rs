@@ -1,0 +1,99 @@
+//! Decides what a packet is, and who sends it where.
+
+use aya_ebpf::helpers::bpf_ktime_get_ns;
+use router_common::header::{MAGIC, kind};
+use router_common::maps::sender;
+use router_common::reason::Reason;
+use router_common::{hash, packet, rate, trial};
+
+use crate::buffer::{Buffer, Sent};
+use crate::maps::{RATES, State, setting};
+use crate::parse::{self, Datagram, Destination};
+use crate::{hot, reply, steer};
+
+#[inline(always)]
+pub fn packet<const GENERIC: bool, B: Buffer>(
+    buffer: &B,
+    state: &mut State,
+) -> Result<Sent, Reason> {
+    if setting!(ipv6) == 0 {
+        route::<false, GENERIC, B>(buffer, state)
+    } else {
+        route::<true, GENERIC, B>(buffer, state)
+    }
+}
+
+#[inline(always)]
+fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
+    buffer: &B,
+    state: &mut State,
+) -> Result<Sent, Reason> {
+    let frame = buffer.frame();
+    let datagram = parse::datagram::<V6>(buffer, Destination::Router, state.unknown_zero)?;
+    // A socket buffer keeps a note of where to finish its checksum, which XDP cannot move.
+    let must_defer = GENERIC && datagram.is_unfinished;
+    if datagram.first_byte == MAGIC {
+        let may_send = may_send_to_clients::<B>(state, must_defer);
+        return reply::from_member::<V6>(buffer, state, &datagram, may_send);
+    }
+    if !is_client_side(buffer.ingress(), state) {
+        return Err(Reason::OtherInterface);
+    }
+    let is_client = state.table.allow.contains(datagram.source_address());
+    if !is_client && !state.table.members.contains(datagram.source_address()) {
+        return Err(Reason::NotAllowed);
+    }
+    let request = packet::request(&frame, datagram.payload)?;
+    if !is_client && !trial::is_trial(&frame, request.name) {
+        return Err(Reason::NotAllowed);
+    }
+    let hash = hash::of_span(&frame, request.name, setting!(seed)).ok_or(Reason::OverBound)?;
+    // XDP has limited and sampled what it passes.
+    if !B::IS_LATE && setting!(reply_interval_ns) != 0 && !is_within_rate(&datagram) {
+        return Err(Reason::RateLimited);
+    }
+    let mut kind = kind::REQUEST;
+    if setting!(hot_lines) != 0 && state.table.client_sender != sender::PROCESS {
+        if !B::IS_LATE {
+            hot::sample(buffer, state, request.name, hash);
+        }
+        match hot::find(frame, &datagram, &request, hash) {
+            hot::Found::Answer(entry) => {
+                may_send_to_clients::<B>(state, must_defer)?;
+                match hot::answer::<V6>(buffer, state, &datagram, request.token, entry) {
+                    Err(Reason::NoRoom) => kind = kind::SPREAD,
+                    outcome => return outcome,
+                }
+            }
+            hot::Found::Spread => kind = kind::SPREAD,
+            hot::Found::Nothing => {}
+        }
+    }
+    steer::to_node::<V6, B>(buffer, state, &datagram, hash, kind, must_defer)
+}
+
+#[inline(always)]
+fn is_client_side(ingress: u32, state: &State) -> bool {
+    ingress == setting!(ifindex) || state.table.ports.iter().any(|&port| port == ingress)
+}
+
+#[inline(always)]
+fn may_send_to_clients<B: Buffer>(state: &State, must_defer: bool) -> Result<(), Reason> {
+    match state.table.client_sender {
+        sender::PROCESS => Err(Reason::NoNextHop),
+        sender::XDP if !must_defer => Ok(()),
+        _ if B::IS_LATE => Ok(()),
+        _ => Err(Reason::Deferred),
+    }
+}
+
+#[inline(always)]
+fn is_within_rate(datagram: &Datagram) -> bool {
+    let slot = rate::slot(datagram.source_address());
+    RATES.get_ptr_mut(slot as u32).is_none_or(|slot| {
+        // SAFETY: the pointer is to a live map value. CPUs that race for it lose an update, which
+        // lets one more request through.
+        let (slot, now_ns) = unsafe { (&mut *slot, bpf_ktime_get_ns()) };
+        rate::admit(slot, now_ns, setting!(reply_interval_ns))
+    })
+}

@@ -1,0 +1,140 @@
+//! The kernel's calls on a packet, as a traffic-control program makes them.
+
+use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
+use aya_ebpf::helpers::{
+    bpf_l4_csum_replace, bpf_skb_adjust_room, bpf_skb_change_tail, bpf_skb_load_bytes,
+    bpf_skb_store_bytes, bpf_skb_vlan_pop, bpf_skb_vlan_push,
+};
+use aya_ebpf::programs::TcContext;
+use router_common::Span;
+use router_common::header::HEADER_BYTES;
+use router_common::ip::Udp;
+use router_common::reason::Reason;
+
+use crate::buffer::{Buffer, bounded, frame_of, succeeded};
+use crate::frame::Frame;
+use crate::headers::{ETHERNET_BYTES, VLAN, VLAN_ID, ip_bytes};
+use crate::maps::{SCRATCH, setting};
+
+/// Makes the whole packet readable if it may be for the router, and else gives `None`.
+#[inline(always)]
+pub fn pull_if_ours(context: &TcContext) -> Option<()> {
+    let udp_at = ETHERNET_BYTES + ip_bytes(setting!(ipv6) != 0);
+    let port: u16 = (context.load(udp_at + core::mem::offset_of!(Udp, destination))).ok()?;
+    let has_inner_tag = context.skb.protocol() == u32::from(VLAN);
+    let is_ours = port == setting!(port) || (port != 0 && port == setting!(member_port));
+    (is_ours || has_inner_tag).then(|| context.pull_data(context.len()).ok())?
+}
+
+impl Buffer for TcContext {
+    const IS_LATE: bool = true;
+
+    #[inline(always)]
+    fn frame(&self) -> Frame {
+        frame_of!(self.skb.skb)
+    }
+
+    #[inline(always)]
+    fn len(&self) -> usize {
+        self.skb.len() as usize
+    }
+
+    #[inline(always)]
+    fn ingress(&self) -> u32 {
+        // SAFETY: the context is valid.
+        unsafe { (*self.skb.skb).ifindex }
+    }
+
+    #[inline(always)]
+    fn queue(&self) -> u32 {
+        0
+    }
+
+    #[inline(always)]
+    fn hidden_vlan(&self) -> u16 {
+        // SAFETY: the context is valid.
+        let (is_present, tag) = unsafe { ((*self.skb.skb).vlan_present, (*self.skb.skb).vlan_tci) };
+        if is_present == 0 {
+            0
+        } else {
+            (tag as u16).to_be() & VLAN_ID
+        }
+    }
+
+    #[inline(always)]
+    fn resize(&self, len: usize) -> Option<()> {
+        // SAFETY: the context is valid.
+        succeeded(unsafe { bpf_skb_change_tail(self.skb.skb, len as u32, 0) })
+    }
+
+    #[inline(always)]
+    fn load<const N: usize>(&self, at: usize, to: &mut [u8; N], len: usize) -> Option<()> {
+        let (to, len) = (to.as_mut_ptr().cast(), bounded(len, N)?);
+        // SAFETY: `to` has room for `len` bytes.
+        succeeded(unsafe { bpf_skb_load_bytes(self.skb.skb.cast(), at as u32, to, len) })
+    }
+
+    #[inline(always)]
+    fn store<const N: usize>(&self, at: usize, from: &[u8; N], len: usize) -> Option<()> {
+        let (from, len) = (from.as_ptr().cast(), bounded(len, N)?);
+        // SAFETY: `from` has `len` bytes.
+        succeeded(unsafe { bpf_skb_store_bytes(self.skb.skb, at as u32, from, len, 0) })
+    }
+
+    /// The kernel leaves such a field alone when it is told that the payload changed.
+    #[inline(always)]
+    fn will_finish_checksum(&self, at: usize) -> bool {
+        let field = || self.frame().at::<[u8; 2]>(at).map(|field| *field);
+        let before = field();
+        // SAFETY: the context is valid, and the kernel checks the offset.
+        unsafe { bpf_l4_csum_replace(self.skb.skb, at as u32, 0, 0x0101, 2) };
+        field() == before
+    }
+
+    /// Moves the payload and not the headers, since an unfinished checksum must stay where it is.
+    #[inline(always)]
+    fn make_room(&self, payload: Span, overhead: usize, vlan: u16) -> Result<u16, Reason> {
+        if payload.start != ETHERNET_BYTES + overhead {
+            return Err(Reason::NoRoom);
+        }
+        // SAFETY: the value is this CPU's own, and a run is not preempted.
+        let scratch = unsafe { &mut *SCRATCH.get_ptr_mut(0).ok_or(Reason::NoRoom)? };
+        Buffer::load(self, payload.start, scratch, payload.len())
+            .and_then(|()| self.resize(payload.end + HEADER_BYTES))
+            .ok_or(Reason::NoRoom)?;
+        Buffer::store(self, payload.start + HEADER_BYTES, scratch, payload.len())
+            .ok_or(Reason::SendFailed)?;
+        retag(self, vlan)
+    }
+
+    /// The note of the outer header's unfinished checksum goes with that header.
+    #[inline(always)]
+    fn unwrap(&self, inner_at: usize, overhead: usize, vlan: u16) -> Result<u16, Reason> {
+        let outer = overhead + HEADER_BYTES;
+        if inner_at != ETHERNET_BYTES + outer {
+            return Err(Reason::NoRoom);
+        }
+        // SAFETY: the context is valid.
+        succeeded(unsafe {
+            bpf_skb_adjust_room(self.skb.skb, -(outer as i32), BPF_ADJ_ROOM_MAC, 0)
+        })
+        .ok_or(Reason::NoRoom)?;
+        retag(self, vlan)
+    }
+}
+
+/// The tag travels beside the frame, so none is left to write in it.
+#[inline(always)]
+fn retag(context: &TcContext, vlan: u16) -> Result<u16, Reason> {
+    let skb = context.skb.skb;
+    // SAFETY: the context is valid.
+    let has_failed = unsafe {
+        bpf_skb_vlan_pop(skb) != 0
+            || (vlan != 0 && bpf_skb_vlan_push(skb, VLAN, u16::from_be(vlan)) != 0)
+    };
+    if has_failed {
+        Err(Reason::SendFailed)
+    } else {
+        Ok(0)
+    }
+}

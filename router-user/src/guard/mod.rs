@@ -1,0 +1,339 @@
+//! Finds out whether what the kernel steers arrives and whether replies leave, and steps down if not.
+//!
+//! Probes cannot tell, since they never pass through XDP. So each node in use is audited: it says
+//! how many steered requests it has had, and sends an echo the way that its replies go. This does no
+//! I/O.
+
+mod ledger;
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use bytemuck::Zeroable;
+use cluster::NodeId;
+use router_common::audit::{Audit, Echo, ability, flag};
+use router_common::header::mapped;
+use router_common::maps::sender;
+
+use self::ledger::Ledger;
+use crate::{Fault, Reading, Retry, Trouble};
+
+/// The most nodes audited in a round without a suspicion.
+const MAX_ROUTINE_AUDITS: usize = 64;
+/// Another node's path counts as sound if packets arrived there this few rounds ago.
+const RECENT_ROUNDS: u64 = 1;
+/// Direct echoes in a row that let a node reply directly again.
+const ECHOES_TO_TRUST: u32 = 10;
+
+/// One node of the file, in one round.
+#[derive(Clone, Debug)]
+pub(crate) struct Subject<'a> {
+    pub(crate) name: &'a str,
+    pub(crate) listen: SocketAddr,
+    /// From its last answer to a probe, or 0 if it is down.
+    pub(crate) abilities: u8,
+    pub(crate) is_local: bool,
+    /// The requests sent there by the kernel, and by any path.
+    pub(crate) steered: u64,
+    pub(crate) traffic: u64,
+}
+
+/// What the router must do without.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Caution {
+    /// The first [`sender`] that may be used.
+    pub(crate) sender: u16,
+    /// The nodes that only the process may send to.
+    pub(crate) detours: Vec<NodeId>,
+    /// Whether some node has been told to reply through the router.
+    pub(crate) replies_return: bool,
+}
+
+/// What can be tested.
+#[derive(Clone, Copy)]
+pub(crate) struct Scope {
+    pub(crate) has_kernel: bool,
+    pub(crate) has_direct_replies: bool,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Guard {
+    ledgers: Vec<Ledger>,
+    names: Vec<String>,
+    round: u64,
+    /// Where the routine audits of the next round start.
+    cursor: usize,
+    sender: u16,
+    /// The loss that `sender` is for, and the node that showed it.
+    stepped_down_for: Option<(Fault, String)>,
+    /// Since the last change nothing has arrived, so one missing request is enough.
+    is_on_trial: bool,
+    retry: Retry,
+    /// By [`Fault::OF_ROUTERS`].
+    pub(crate) faults_found: [u64; Fault::OF_ROUTERS.len()],
+}
+
+impl Guard {
+    /// Takes up a file with these nodes. Those that stay keep what is known of them.
+    pub(crate) fn follow(&mut self, names: impl Iterator<Item = String>) {
+        let names = std::mem::replace(&mut self.names, names.collect());
+        let ledgers = std::mem::take(&mut self.ledgers);
+        let mut known: std::collections::BTreeMap<_, _> = names.into_iter().zip(ledgers).collect();
+        let ledger = |name| known.remove(name).unwrap_or_default();
+        self.ledgers = self.names.iter().map(ledger).collect();
+    }
+
+    pub(crate) fn caution(&self) -> Caution {
+        let detours = (0..).zip(&self.ledgers);
+        Caution {
+            sender: self.sender,
+            detours: detours
+                .filter_map(|(id, one)| one.detour.map(|_| id))
+                .collect(),
+            replies_return: self.ledgers.iter().any(|one| one.no_direct.is_some()),
+        }
+    }
+
+    pub(crate) fn take_receipt(&mut self, node: NodeId, receipt: Audit) {
+        if let Some(ledger) = self.ledgers.get_mut(usize::from(node)) {
+            ledger.take_receipt(receipt);
+        }
+    }
+
+    pub(crate) fn take_echo(&mut self, echo: &Echo) {
+        if let Some(ledger) = self
+            .ledgers
+            .get_mut(usize::from(u16::from_be_bytes(echo.node)))
+        {
+            ledger.take_echo(echo);
+        }
+    }
+
+    /// Ends a round, after which [`Self::caution`] may differ.
+    pub(crate) fn judge(&mut self, subjects: &[Subject<'_>], now: Instant) {
+        self.round += 1;
+        let (least, mut losses) = (self.least_missing(), Vec::new());
+        for (node, subject) in subjects.iter().enumerate() {
+            let ledger = &mut self.ledgers[node];
+            if subject.abilities & ability::AUDITS == 0 {
+                ledger.lose_touch();
+            }
+            let Some(readings) = ledger.read(subject.steered, least) else {
+                continue;
+            };
+            let paths = [
+                (Fault::Requests, readings.requests),
+                (Fault::Replies, readings.frames),
+            ];
+            for (fault, reading) in paths {
+                match reading {
+                    Reading::Arriving => ledger.arrived_in[fault as usize] = Some(self.round),
+                    Reading::Lost => losses.push((node, fault)),
+                    Reading::Unsure => {}
+                }
+            }
+            self.is_on_trial &= readings.requests != Reading::Arriving || subject.is_local;
+            self.judge_direct(node, readings.direct);
+        }
+        for &(node, fault) in &losses {
+            if self.step_down(subjects, node, fault, now) {
+                break;
+            }
+        }
+        if self.retry.is_due(now) {
+            tracing::info!("trying the kernel's own path again");
+            (self.sender, self.stepped_down_for) = (sender::XDP, None);
+            self.ledgers.iter_mut().for_each(|one| one.detour = None);
+            self.is_on_trial = true;
+        }
+    }
+
+    /// The tables have just changed, so what was sent until now says nothing of them.
+    pub(crate) fn start_anew(&mut self, subjects: &[Subject<'_>]) {
+        for (ledger, subject) in self.ledgers.iter_mut().zip(subjects) {
+            ledger.excuse(subject.steered);
+        }
+    }
+
+    /// One request can be lost by chance, but hardly the last one to each of two nodes.
+    fn least_missing(&self) -> u64 {
+        let short = self.ledgers.iter().filter(|one| one.requests.missing() > 0);
+        if self.is_on_trial || short.count() > 1 {
+            1
+        } else {
+            2
+        }
+    }
+
+    /// Says whether the step was for all nodes.
+    fn step_down(
+        &mut self,
+        subjects: &[Subject<'_>],
+        node: usize,
+        fault: Fault,
+        now: Instant,
+    ) -> bool {
+        if self.sender == sender::PROCESS || self.ledgers[node].detour.is_some() {
+            return false;
+        }
+        let is_sound = |(ledger, subject): (&Ledger, &Subject<'_>)| {
+            let round = ledger.arrived_in[fault as usize];
+            !subject.is_local
+                && subject.name != subjects[node].name
+                && round.is_some_and(|round| round + RECENT_ROUNDS >= self.round)
+        };
+        let is_alone = subjects[node].is_local || self.ledgers.iter().zip(subjects).any(is_sound);
+        let name = &self.names[node];
+        let trouble = if is_alone {
+            self.ledgers[node].detour = Some(fault);
+            explain(fault, name, DETOUR)
+        } else {
+            (self.sender, self.is_on_trial) = (self.sender + 1, true);
+            self.stepped_down_for = Some((fault, name.clone()));
+            explain(fault, name, self.remedy())
+        };
+        self.faults_found[fault as usize] += 1;
+        let retry_seconds = self.retry.schedule(now).as_secs();
+        tracing::warn!(cure = trouble.cure, retry_seconds, "{}", trouble.cause);
+        !is_alone
+    }
+
+    /// The echoes go on while direct replies are off, so trying those again loses nothing.
+    fn judge_direct(&mut self, node: usize, reading: Reading) {
+        let (ledger, name) = (&mut self.ledgers[node], &self.names[node]);
+        let is_missing = ledger.direct.meter.missing() > 0;
+        ledger.witness += usize::from(is_missing);
+        ledger.no_direct = match (ledger.no_direct, reading) {
+            (None, Reading::Lost) => {
+                let trouble = explain(Fault::DirectReplies, name, THROUGH_ROUTER);
+                tracing::warn!(cure = trouble.cure, "{}", trouble.cause);
+                self.faults_found[Fault::DirectReplies as usize] += 1;
+                Some(0)
+            }
+            (Some(run), Reading::Arriving) if run + 1 == ECHOES_TO_TRUST => {
+                tracing::info!(node = name, "direct replies arrive again");
+                None
+            }
+            (Some(run), Reading::Arriving) => Some(run + 1),
+            (Some(_), _) if is_missing => Some(0),
+            (unchanged, _) => unchanged,
+        };
+    }
+
+    fn remedy(&self) -> &'static str {
+        if self.sender == sender::LATE {
+            "the kernel sends through the network stack"
+        } else {
+            "every request takes the slow path"
+        }
+    }
+
+    /// What it has stepped down for.
+    pub(crate) fn troubles(&self) -> Vec<Trouble> {
+        let whole = self.stepped_down_for.iter();
+        let whole = whole.map(|(fault, node)| explain(*fault, node, self.remedy()));
+        let of_nodes = self
+            .ledgers
+            .iter()
+            .zip(&self.names)
+            .flat_map(|(one, name)| {
+                let detour = (one.detour).map(|fault| (fault, DETOUR));
+                let no_direct = one
+                    .no_direct
+                    .map(|_| (Fault::DirectReplies, THROUGH_ROUTER));
+                let all = detour.into_iter().chain(no_direct);
+                all.map(|(fault, remedy)| explain(fault, name, remedy))
+            });
+        whole.chain(of_nodes).collect()
+    }
+
+    /// The audits to send now. An idle cluster gets none.
+    pub(crate) fn audits(
+        &mut self,
+        subjects: &[Subject<'_>],
+        scope: Scope,
+    ) -> Vec<(NodeId, Audit)> {
+        let is_able = |one: &&Subject<'_>| one.abilities & ability::WITNESSES != 0;
+        let witnesses: Vec<_> = subjects
+            .iter()
+            .filter(is_able)
+            .map(|one| one.listen)
+            .collect();
+        let (least, count, mut routine) = (self.least_missing(), subjects.len(), 0);
+        let mut audits = Vec::new();
+        for node in (0..count).cycle().skip(self.cursor).take(count) {
+            let (ledger, subject) = (&mut self.ledgers[node], &subjects[node]);
+            if !scope.has_direct_replies {
+                ledger.no_direct = None;
+            }
+            let is_steered =
+                scope.has_kernel && self.sender != sender::PROCESS && ledger.detour.is_none();
+            let tests_direct = scope.has_direct_replies && is_able(&subject);
+            let is_suspect = ledger.no_direct.is_some() != ledger.knows_no_direct
+                || (is_steered && ledger.requests.missing() >= least)
+                || (is_steered && ledger.frames.meter.missing() > 0)
+                || (tests_direct
+                    && ledger.no_direct.is_none()
+                    && ledger.direct.meter.missing() > 0);
+            let is_due = (is_steered || tests_direct)
+                && (!ledger.has_receipt() || ledger.traffic != subject.traffic)
+                && routine < MAX_ROUTINE_AUDITS;
+            if subject.abilities & ability::AUDITS == 0 || !(is_suspect || is_due) {
+                continue;
+            }
+            if !is_suspect {
+                (routine, self.cursor) = (routine + 1, node + 1);
+            }
+            let others = witnesses
+                .iter()
+                .cycle()
+                .skip(ledger.witness % witnesses.len().max(1));
+            let witness = others
+                .take(witnesses.len())
+                .find(|one| one.ip() != subject.listen.ip());
+            let witness = witness.unwrap_or(&subject.listen);
+            let bit = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
+            ledger.traffic = subject.traffic;
+            let audit = Audit {
+                sequence: ledger.next_sequence().to_be_bytes(),
+                steered: subject.steered.to_be_bytes(),
+                witness_ip: mapped(witness.ip()),
+                witness_port: witness.port().to_be_bytes(),
+                node: (node as NodeId).to_be_bytes(),
+                flags: bit(tests_direct, flag::TEST_DIRECT)
+                    | bit(is_steered, flag::TEST_FRAME)
+                    | bit(ledger.no_direct.is_some(), flag::NO_DIRECT),
+                ..Audit::zeroed()
+            };
+            audits.push((node as NodeId, audit));
+        }
+        audits
+    }
+}
+
+const DETOUR: &str = "its requests take the slow path";
+const THROUGH_ROUTER: &str = "it replies through the router";
+
+fn explain(fault: Fault, node: &str, remedy: &str) -> Trouble {
+    let (cause, cure) = match fault {
+        Fault::Requests => (
+            format!("requests that the kernel steers do not reach {node}"),
+            "look for a filter on the way, or a driver or offload that spoils what XDP sends",
+        ),
+        Fault::Replies => (
+            format!("replies from {node} do not get through the router's kernel"),
+            "look for a filter on the way, or a driver or offload that spoils what XDP sends",
+        ),
+        _ => (
+            format!("replies that {node} sends from the router's address do not arrive"),
+            "let that source address through the node's firewall and any anti-spoofing filter, or set reply = \"via-router\"",
+        ),
+    };
+    Trouble {
+        fault: Some(fault),
+        cause: format!("{cause}, so {remedy}"),
+        cure,
+    }
+}
