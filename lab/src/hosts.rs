@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use anyhow::{Context, Result};
 use cluster::{Config, OriginUrl};
 
-use crate::Namespace;
+use crate::{Guest, Namespace};
 
 /// A namespace for each address.
 #[derive(Default)]
@@ -14,6 +14,8 @@ pub struct Hosts {
     by_ip: BTreeMap<IpAddr, Namespace>,
     /// It holds the bridge `br0`, with a port for each host.
     switch: Option<Namespace>,
+    /// The addresses that those ports are named after.
+    plugged: Vec<IpAddr>,
 }
 
 impl Hosts {
@@ -38,10 +40,41 @@ impl Hosts {
         Ok(hosts)
     }
 
+    /// As [`Self::for_cluster`], but the addresses in `inside` are left to a guest, whose bridge is
+    /// joined to the switch. Commands for those addresses run on the client.
+    pub fn around_guest(
+        config: &Config,
+        client: IpAddr,
+        guest: &Guest,
+        inside: &[IpAddr],
+    ) -> Result<Self> {
+        let mut hosts = Self::default();
+        hosts.plug(client, "eth0")?;
+        for &ip in inside {
+            hosts.insert(ip, &hosts.get(client));
+        }
+        for ip in config.member_ips().chain(origin_ips(config)) {
+            hosts.plug(ip, "eth0")?;
+        }
+        // That of an earlier lab may linger.
+        guest.hypervisor.run("ip link del uplink").ok();
+        guest
+            .hypervisor
+            .connect("uplink", hosts.switch()?, "guest")?;
+        hosts
+            .switch()?
+            .run("ip link set guest mtu 9000 master br0")?;
+        // Checksums are finished on the way out, as a real card would do it.
+        guest
+            .hypervisor
+            .run("ip link set uplink mtu 9000 master br0\nethtool -K uplink tx off")?;
+        Ok(hosts)
+    }
+
     fn for_members(config: &Config, client: IpAddr) -> Result<Self> {
         let mut hosts = Self::default();
         for router in &config.routers {
-            hosts.plug(router.listen.ip(), &router.interface)?;
+            hosts.plug(router.own_ip(), &router.interface)?;
         }
         for ip in config.member_ips().chain([client]) {
             hosts.plug(ip, "eth0")?;
@@ -56,16 +89,7 @@ impl Hosts {
             return Ok(());
         }
         if self.switch.is_none() {
-            let switch = Namespace::new()?;
-            // Where br_netfilter is loaded, a bridge would put fragments together and cut them anew.
-            for key in [
-                "bridge/bridge-nf-call-iptables",
-                "bridge/bridge-nf-call-ip6tables",
-            ] {
-                switch.sysctl(key, "0").ok();
-            }
-            switch.run("ip link add br0 up type bridge mcast_snooping 0")?;
-            self.switch = Some(switch);
+            self.switch = Some(Namespace::with_bridge()?);
         }
         let (host, port) = (Namespace::new()?, port(ip));
         host.connect(interface, self.switch()?, &port)?;
@@ -76,6 +100,7 @@ impl Hosts {
             "ip address add {ip} dev {interface}\nip {family} route add default dev {interface}"
         ))?;
         self.insert(ip, &host);
+        self.plugged.push(ip);
         Ok(())
     }
 
@@ -98,10 +123,10 @@ impl Hosts {
         self.switch()?.run(&script.replace("PORT", &port(ip)))
     }
 
-    /// Sets the MTU of every link. Each host's interface must be `eth0`.
+    /// Sets the MTU of every link to the switch. Each host's interface must be `eth0`.
     pub fn set_mtu(&self, mtu: u32) -> Result<()> {
-        self.by_ip.iter().try_for_each(|(&ip, host)| {
-            host.run(&format!("ip link set eth0 mtu {mtu}"))?;
+        self.plugged.iter().try_for_each(|&ip| {
+            self.get(ip).run(&format!("ip link set eth0 mtu {mtu}"))?;
             self.at_port(ip, &format!("ip link set PORT mtu {mtu}"))
                 .map(drop)
         })

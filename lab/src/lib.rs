@@ -4,11 +4,13 @@
 //! the thread that started them, so nothing outlives its owner, however that ends.
 
 mod bpffs;
+mod guest;
 mod hosts;
 mod members;
 mod namespace;
 
 pub use bpffs::Bpffs;
+pub use guest::{Guest, Kernel, Nic};
 pub use hosts::Hosts;
 pub use members::Lab;
 pub use namespace::Namespace;

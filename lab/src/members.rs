@@ -67,6 +67,11 @@ impl Lab {
         &self.config
     }
 
+    /// Has members that start from now on, and commands, run another program.
+    pub fn set_binary(&mut self, binary: impl Into<PathBuf>) {
+        self.binary = binary.into();
+    }
+
     /// A path in the lab's folder, which holds `cluster.toml` and the stores.
     pub fn path(&self, file: impl AsRef<Path>) -> PathBuf {
         self.folder.path().join(file)
@@ -98,7 +103,7 @@ impl Lab {
                 .as_ref()
                 .map_or_else(|| folder.into(), Bpffs::path);
             router.pin_dir.get_or_insert(pins);
-            router.admin = Some(admin(router.listen, router.admin));
+            router.admin = Some(admin(router.member_address(), router.admin));
         }
         config.validate()?;
         fs::write(folder.join("draft"), config.to_toml()?)?;
@@ -132,7 +137,9 @@ impl Lab {
 
     /// A member's machine.
     pub fn host(&self, name: &str) -> Namespace {
-        self.hosts.get(self.address(name).ip())
+        let own = self.config.router(name).map(cluster::Router::own_ip);
+        self.hosts
+            .get(own.unwrap_or_else(|| self.address(name).ip()))
     }
 
     /// A `hashroute` command on `host`, whose `--config` defaults to this cluster.

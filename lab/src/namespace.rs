@@ -43,6 +43,20 @@ impl Namespace {
         Ok(namespace)
     }
 
+    /// A new one with a bridge, `br0`.
+    pub fn with_bridge() -> Result<Self> {
+        let namespace = Self::new()?;
+        // Where br_netfilter is loaded, a bridge would put fragments together and cut them anew.
+        for key in [
+            "bridge/bridge-nf-call-iptables",
+            "bridge/bridge-nf-call-ip6tables",
+        ] {
+            namespace.sysctl(key, "0").ok();
+        }
+        namespace.run("ip link add br0 up type bridge mcast_snooping 0")?;
+        Ok(namespace)
+    }
+
     /// Its file, unless it is the machine's own.
     pub fn path(&self) -> Option<PathBuf> {
         self.0.as_deref().map(path_of)

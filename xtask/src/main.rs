@@ -7,11 +7,14 @@ mod demo_http;
 mod dist;
 mod ebpf;
 mod interrupt;
+mod kernels;
 mod lab;
 mod load;
 mod needs;
 mod soak;
 mod test;
+mod traffic;
+mod upgrade;
 
 use std::process::ExitCode;
 
@@ -30,6 +33,7 @@ enum Task {
     Load(load::Args),
     Dist(dist::Args),
     Soak(soak::Args),
+    Upgrade(upgrade::Args),
 }
 
 fn main() -> ExitCode {
@@ -42,6 +46,7 @@ fn main() -> ExitCode {
         Task::Load(args) => load::run(&args),
         Task::Dist(args) => dist::run(&args),
         Task::Soak(args) => soak::run(&args),
+        Task::Upgrade(args) => upgrade::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

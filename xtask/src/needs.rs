@@ -1,11 +1,12 @@
 //! Installs the outside programs that a task lacks.
 
 use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use nix::unistd::geteuid;
+pub(crate) use testkit::find;
 
 use crate::cargo::finish;
 
@@ -13,15 +14,6 @@ use crate::cargo::finish;
 pub(crate) type Need = (&'static str, &'static str);
 
 pub(crate) const LAB: &[Need] = &[("ip", "iproute2"), ("ethtool", "ethtool")];
-
-/// Where a program is.
-pub(crate) fn find(program: &str) -> Option<PathBuf> {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let folders = std::env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]);
-    folders
-        .map(|folder| folder.join(program))
-        .find(|file| file.exists())
-}
 
 /// A command that runs as root.
 pub(crate) fn as_root(program: impl AsRef<OsStr>) -> Command {
@@ -48,21 +40,26 @@ pub(crate) fn install(needs: &[Need]) -> Result<()> {
         "install these, as Debian names them: {list}"
     );
     eprintln!("Installing with apt-get: {list}");
-    let apt = |arguments: &[&str]| {
-        let mut command = as_root("env");
-        command.args([
-            "DEBIAN_FRONTEND=noninteractive",
-            "apt-get",
-            "-qq",
-            "-o",
-            "DPkg::Lock::Timeout=300",
-        ]);
-        finish(command.args(arguments))
-    };
-    // The lists at hand may do, even if one source cannot be reached.
-    let _ = apt(&["update"]);
+    update_lists();
     let install = ["install", "--yes", "--no-install-recommends", "--no-remove"];
     apt(&[&install[..], &packages].concat()).with_context(|| format!("cannot install {list}"))
+}
+
+/// The lists at hand may do, even if one source cannot be reached.
+pub(crate) fn update_lists() {
+    let _ = apt(&["update"]);
+}
+
+fn apt(arguments: &[&str]) -> Result<()> {
+    let mut command = as_root("env");
+    command.args([
+        "DEBIAN_FRONTEND=noninteractive",
+        "apt-get",
+        "-qq",
+        "-o",
+        "DPkg::Lock::Timeout=300",
+    ]);
+    finish(command.args(arguments))
 }
 
 /// Installs a package from PyPI into a virtual environment of its own.

@@ -3,10 +3,12 @@
 use anyhow::Result;
 
 use crate::cargo::{cargo, finish, target};
+use crate::kernels;
 use crate::needs::{self, Need};
 
 /// The outside clients, peers and checkers that tests use.
 const NEEDS: &[Need] = &[
+    ("bpftool", "bpftool"),
     ("chromium", "chromium"),
     ("curl", "curl"),
     ("dpkg-deb", "dpkg"),
@@ -23,7 +25,7 @@ const NEEDS: &[Need] = &[
     ("systemd-analyze", "systemd"),
 ];
 
-/// Run every test; those in namespaces need root
+/// Run every test; those in namespaces and on other kernels need root
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// Passed on to `cargo test`
@@ -37,7 +39,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         needs::install(&[needs::LAB, NEEDS].concat()),
         needs::install_python(&python, "python-ndn==0.5.2"),
     ];
-    for error in installs.into_iter().filter_map(Result::err) {
+    let kernels = lab::Kernel::SERIES.map(|series| kernels::install(series).map(drop));
+    for error in installs.into_iter().chain(kernels).filter_map(Result::err) {
         eprintln!("warning: {error:#}; the tests that need it are skipped");
     }
     finish(cargo(&["test", "--locked", "--workspace", "--no-fail-fast"]).args(&args.rest))

@@ -1,27 +1,21 @@
 //! `cargo xtask soak`: mixed load on a lab while things break, with every byte checked.
 
-mod catalogue;
-mod clients;
 mod faults;
 mod footprint;
-mod origins;
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use cluster::{Config, Origin, Router, Size};
-use lab::{Family, Hosts, Lab};
+use lab::{Hosts, Lab};
 
-use self::clients::Clients;
 use self::faults::{Fault, Saboteur};
 use self::footprint::Footprints;
+use crate::traffic::{Clients, NET, config, origins};
 use crate::{cargo, interrupt, needs};
 
-const NET: Family = Family::V4;
-const HTTP_PORT: u16 = 8080;
-const HTTP_ORIGIN_PORT: u16 = 9000;
+/// How long an NDN client waits before it asks again.
+const PATIENCE: Duration = Duration::from_millis(200);
 /// These two run from start to end, so that a leak has time to show.
 const SURVIVORS: [&str; 2] = ["r1", "n1"];
 
@@ -39,29 +33,6 @@ pub(crate) struct Args {
     binary: Option<PathBuf>,
 }
 
-/// Two routers and four nodes, whose stores hold less than is asked for.
-fn config() -> Result<Config> {
-    let mut config = NET.cluster(4);
-    let url = format!(
-        "http://{}",
-        SocketAddr::new(NET.origin().ip(), HTTP_ORIGIN_PORT)
-    );
-    config
-        .origins
-        .push(Origin::new("/", url.parse().map_err(anyhow::Error::msg)?));
-    config
-        .routers
-        .push(Router::new("r2", "eth0", (NET.ip(3), 6363).into()));
-    for router in &mut config.routers {
-        router.hot_entries = Some(64);
-    }
-    for node in &mut config.nodes {
-        node.capacity = Size(32 << 20);
-        node.http = Some((node.listen.ip(), HTTP_PORT).into());
-    }
-    Ok(config)
-}
-
 pub(crate) fn run(args: &Args) -> Result<()> {
     ensure!(nix::unistd::geteuid().is_root(), "a lab needs root");
     needs::install(&[needs::LAB, &[("nft", "nftables")]].concat())?;
@@ -77,7 +48,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let origins = lab.client.enter(origins::start)?;
     let mut saboteur = Saboteur::new(&mut lab, args.seed)?;
     lab.start_all();
-    let mut clients = lab.client.enter(|| Clients::start(lab.config(), args.seed));
+    let mut clients = lab
+        .client
+        .enter(|| Clients::start(lab.config(), args.seed, PATIENCE));
 
     let (start, length) = (Instant::now(), Duration::from_secs(args.seconds));
     // A short run is there to try each fault, and a long one lets each bite.

@@ -1,4 +1,4 @@
-//! The objects of a soak. Each follows from its number, so any byte can be checked anywhere.
+//! The objects of the load. Each follows from its number, so any byte can be checked anywhere.
 
 use fastrand::Rng;
 

@@ -1,11 +1,11 @@
-//! The clients of a soak. They ask again after a failure, as real ones do, and check every byte.
+//! The clients of the load. They ask again after a failure, as real ones do, and check every byte.
 
 use std::collections::BTreeSet;
 use std::fmt;
 use std::io::Read;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, RwLock};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -20,7 +20,6 @@ use crate::interrupt;
 
 /// Longer than any fault lasts.
 const GIVE_UP: Duration = Duration::from_secs(30);
-const NDN_PATIENCE: Duration = Duration::from_millis(200);
 const HTTP_PATIENCE: Duration = Duration::from_secs(2);
 /// Bounds the load, which is not meant to find the top speed.
 const PAUSE: Duration = Duration::from_millis(3);
@@ -30,7 +29,7 @@ const CLIENTS_EACH: u64 = 2;
 const BETWEEN_FAULTS: u64 = 50;
 
 #[derive(Default)]
-pub(super) struct Tally {
+pub(crate) struct Tally {
     served: AtomicU64,
     bytes: AtomicU64,
     repeated: AtomicU64,
@@ -38,6 +37,11 @@ pub(super) struct Tally {
 }
 
 impl Tally {
+    /// The requests that got no whole answer the first time.
+    pub(crate) fn repeated(&self) -> u64 {
+        self.repeated.load(Relaxed)
+    }
+
     fn serve(&self, bytes: usize, since: Instant) {
         self.served.fetch_add(1, Relaxed);
         self.bytes.fetch_add(bytes as u64, Relaxed);
@@ -64,24 +68,27 @@ impl fmt::Display for Tally {
 
 type Round = Box<dyn FnMut(&mut Rng, &Tally) -> Result<()> + Send>;
 
-pub(super) struct Clients {
+pub(crate) struct Clients {
     /// NDN's, then HTTP's.
     tallies: [Arc<Tally>; 2],
     stopped: Arc<AtomicBool>,
+    /// The node that HTTP clients keep away from, as a load balancer would have them do.
+    avoided: Arc<RwLock<Option<SocketAddr>>>,
     threads: Vec<JoinHandle<Result<()>>>,
 }
 
 impl Clients {
-    /// Starts them in the calling thread's namespace.
-    pub(super) fn start(config: &Config, seed: u64) -> Self {
+    /// Starts them in the calling thread's namespace. NDN clients ask again after `patience`.
+    pub(crate) fn start(config: &Config, seed: u64, patience: Duration) -> Self {
         let mut clients = Self {
             tallies: Default::default(),
             stopped: Arc::default(),
+            avoided: Arc::default(),
             threads: Vec::new(),
         };
         let mut seeds = Rng::with_seed(seed);
         for _ in 0..CLIENTS_EACH {
-            for (mut round, tally) in [ndn(config), http(config)]
+            for (mut round, tally) in [ndn(config, patience), http(config, clients.avoided.clone())]
                 .into_iter()
                 .zip(clients.tallies.clone())
             {
@@ -99,7 +106,7 @@ impl Clients {
     }
 
     /// Waits until both protocols have served more, or gives the error that stopped a client.
-    pub(super) fn wait_for_progress(&mut self) -> Result<()> {
+    pub(crate) fn wait_for_progress(&mut self) -> Result<()> {
         for tally in &self.tallies {
             let wanted = tally.served.load(Relaxed) + BETWEEN_FAULTS;
             while tally.served.load(Relaxed) < wanted {
@@ -113,7 +120,12 @@ impl Clients {
         Ok(())
     }
 
-    pub(super) fn finish(self) -> Result<[Arc<Tally>; 2]> {
+    /// Returns once no HTTP request is under way at that address, and sends no more there.
+    pub(crate) fn avoid(&self, node: Option<SocketAddr>) {
+        *self.avoided.write().expect("no client panics") = node;
+    }
+
+    pub(crate) fn finish(self) -> Result<[Arc<Tally>; 2]> {
         self.stopped.store(true, Relaxed);
         self.threads.into_iter().try_for_each(join)?;
         Ok(self.tallies)
@@ -125,7 +137,7 @@ fn join(thread: JoinHandle<Result<()>>) -> Result<()> {
 }
 
 /// Each round fetches a window of names through one router.
-fn ndn(config: &Config) -> Round {
+fn ndn(config: &Config, patience: Duration) -> Round {
     let routers: Vec<_> = config.routers.iter().map(|router| router.listen).collect();
     let peer = Peer::at((NET.client(), 0).into());
     Box::new(move |rng, tally| {
@@ -147,7 +159,7 @@ fn ndn(config: &Config) -> Round {
                 );
             }
             while !wanted.is_empty()
-                && let Some(reply) = peer.poll(NDN_PATIENCE)
+                && let Some(reply) = peer.poll(patience)
             {
                 ensure!(
                     routers.contains(&reply.from),
@@ -176,7 +188,7 @@ fn ndn(config: &Config) -> Round {
 }
 
 /// Each round fetches an object, or a range of it, from any node that will serve it.
-fn http(config: &Config) -> Round {
+fn http(config: &Config, avoided: Arc<RwLock<Option<SocketAddr>>>) -> Round {
     let nodes: Vec<SocketAddr> = config.nodes.iter().filter_map(|node| node.http).collect();
     let settings = ureq::Agent::config_builder()
         .proxy(None)
@@ -191,7 +203,14 @@ fn http(config: &Config) -> Round {
         });
         let expected = range.clone().map_or(&body[..], |range| &body[range]);
         while start.elapsed() < GIVE_UP {
-            let url = format!("http://{}/soak/{number}", nodes[rng.usize(..nodes.len())]);
+            let (avoided, node) = (
+                avoided.read().expect("no client panics"),
+                nodes[rng.usize(..nodes.len())],
+            );
+            if *avoided == Some(node) {
+                continue;
+            }
+            let url = format!("http://{node}/soak/{number}");
             let mut request = agent.get(&url).header("host", "soak.test");
             if let Some(range) = &range {
                 request =

@@ -1,4 +1,4 @@
-//! The origins of a soak. They run until the process ends.
+//! The origins of the load. They run until the process ends.
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
@@ -12,7 +12,7 @@ use ndn::Interest;
 use super::{HTTP_ORIGIN_PORT, NET, catalogue};
 
 /// Gives the counts of NDN and HTTP requests.
-pub(super) fn start() -> Result<[Arc<AtomicU64>; 2]> {
+pub(crate) fn start() -> Result<[Arc<AtomicU64>; 2]> {
     let counts: [Arc<AtomicU64>; 2] = Default::default();
     let [interests, requests] = counts.clone();
     let socket = UdpSocket::bind(NET.origin())?;
