@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 use router_common::header::mapped;
 use router_common::ranges::{Address, Ranges};
-use router_common::{Span, packet, trial};
+use router_common::trial;
 use rustc_hash::FxHashMap;
 
 use crate::{Config, NodeId};
@@ -74,15 +74,7 @@ impl Members {
     /// Whether `client` may send the request in `datagram`: members may ask for a trial's names.
     #[inline]
     pub fn admits(&self, client: IpAddr, datagram: &[u8]) -> bool {
-        let is_trial = || {
-            let whole = Span {
-                start: 0,
-                end: datagram.len(),
-            };
-            packet::request(datagram, whole)
-                .is_ok_and(|asked| trial::is_trial(datagram, asked.name))
-        };
-        self.allows(client) || (self.has_ip(client) && is_trial())
+        self.allows(client) || (self.has_ip(client) && trial::is_trial(datagram, 0))
     }
 
     /// Whether a reply may go to this address.

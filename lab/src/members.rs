@@ -103,7 +103,9 @@ impl Lab {
                 .as_ref()
                 .map_or_else(|| folder.into(), Bpffs::path);
             router.pin_dir.get_or_insert(pins);
-            router.admin = Some(admin(router.member_address(), router.admin));
+            // With an address of its own it may share that with a node.
+            let port = router.listen.port() - u16::from(router.address.is_some());
+            router.admin = Some(admin((router.own_ip(), port).into(), router.admin));
         }
         config.validate()?;
         fs::write(folder.join("draft"), config.to_toml()?)?;

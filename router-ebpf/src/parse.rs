@@ -33,8 +33,6 @@ pub struct Datagram {
     /// As they are sent.
     pub source_port: u16,
     pub checksum: u16,
-    /// With transmit offload, a sender on the same host leaves only its pseudo-header's sum there.
-    pub is_unfinished: bool,
     pub payload: Span,
     pub first_byte: u8,
 }
@@ -43,6 +41,14 @@ impl Datagram {
     #[inline(always)]
     pub fn source_address(&self) -> Address {
         Address::of_words(self.source)
+    }
+
+    /// With transmit offload, a sender on the same host leaves only the pseudo-header's sum as the
+    /// checksum.
+    #[inline(always)]
+    pub fn is_unfinished(&self, destination: Words) -> bool {
+        let len = (UDP_BYTES + self.payload.len()) as u16;
+        checksum::is_fold_of(self.checksum, ip::pseudo_sum(self.source, destination, len))
     }
 }
 
@@ -144,18 +150,11 @@ pub fn datagram<const V6: bool>(
             return Err(Reason::OverBound);
         }
     }
-    let to = if is_from_member {
-        member_ip::<V6>()
-    } else {
-        own_ip
-    };
-    let pseudo_sum = ip::pseudo_sum(packet.source, to, len as u16);
     Ok(Datagram {
         ip_at,
         source: packet.source,
         source_port: udp.source,
         checksum: udp.checksum,
-        is_unfinished: checksum::is_fold_of(udp.checksum, pseudo_sum),
         payload,
         first_byte,
     })

@@ -7,6 +7,7 @@ use router_common::reason::Reason;
 use router_common::{hash, packet, rate, trial};
 
 use crate::buffer::{Buffer, Sent};
+use crate::headers::{member_ip, router_ip};
 use crate::maps::{RATES, State, setting};
 use crate::parse::{self, Datagram, Destination};
 use crate::{hot, reply, steer};
@@ -31,22 +32,21 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
     let frame = buffer.frame();
     let datagram = parse::datagram::<V6>(buffer, Destination::Router, state.unknown_zero)?;
     // A socket buffer keeps a note of where to finish its checksum, which XDP cannot move.
-    let must_defer = GENERIC && datagram.is_unfinished;
+    let must_defer = |to| GENERIC && datagram.is_unfinished(to);
     if datagram.first_byte == MAGIC {
-        let may_send = may_send_to_clients::<B>(state, must_defer);
+        let may_send = may_send_to_clients::<B>(state, must_defer(member_ip::<V6>()));
         return reply::from_member::<V6>(buffer, state, &datagram, may_send);
     }
     if !is_client_side(buffer.ingress(), state) {
         return Err(Reason::OtherInterface);
     }
-    let is_client = state.table.allow.contains(datagram.source_address());
-    if !is_client && !state.table.members.contains(datagram.source_address()) {
+    let (source, table) = (datagram.source_address(), state.table);
+    let is_trial =
+        || table.members.contains(source) && trial::is_trial(&frame, datagram.payload.start);
+    if !table.allow.contains(source) && !is_trial() {
         return Err(Reason::NotAllowed);
     }
     let request = packet::request(&frame, datagram.payload)?;
-    if !is_client && !trial::is_trial(&frame, request.name) {
-        return Err(Reason::NotAllowed);
-    }
     let hash = hash::of_span(&frame, request.name, setting!(seed)).ok_or(Reason::OverBound)?;
     // XDP has limited and sampled what it passes.
     if !B::IS_LATE && setting!(reply_interval_ns) != 0 && !is_within_rate(&datagram) {
@@ -59,7 +59,7 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
         }
         match hot::find(frame, &datagram, &request, hash) {
             hot::Found::Answer(entry) => {
-                may_send_to_clients::<B>(state, must_defer)?;
+                may_send_to_clients::<B>(state, must_defer(router_ip::<V6>()))?;
                 match hot::answer::<V6>(buffer, state, &datagram, request.token, entry) {
                     Err(Reason::NoRoom) => kind = kind::SPREAD,
                     outcome => return outcome,
@@ -69,6 +69,7 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
             hot::Found::Nothing => {}
         }
     }
+    let must_defer = must_defer(router_ip::<V6>());
     steer::to_node::<V6, B>(buffer, state, &datagram, hash, kind, must_defer)
 }
 

@@ -38,7 +38,7 @@ pub fn to_node<const V6: bool, B: Buffer>(
         return Err(Reason::NoRoom);
     }
     let frame = buffer.frame();
-    let checksum = finished_checksum(frame, datagram).ok_or(Reason::OverBound)?;
+    let checksum = finished_checksum::<V6>(frame, datagram).ok_or(Reason::OverBound)?;
     let link = frame.first().ok_or(Reason::Malformed)?;
     let header = header_for(link, buffer.hidden_vlan(), state, datagram, hash, kind);
 
@@ -131,8 +131,8 @@ fn header_for(
 
 /// The datagram's checksum field, as it would be on a wire.
 #[inline(always)]
-fn finished_checksum(frame: Frame, datagram: &Datagram) -> Option<u16> {
-    if !datagram.is_unfinished {
+fn finished_checksum<const V6: bool>(frame: Frame, datagram: &Datagram) -> Option<u16> {
+    if !datagram.is_unfinished(router_ip::<V6>()) {
         return Some(datagram.checksum);
     }
     let len = (UDP_BYTES + datagram.payload.len()) as u16;

@@ -165,3 +165,25 @@ fn no_request_is_lost_while_weights_change() {
         }
     });
 }
+
+#[test]
+fn a_reload_fails_with_the_cause_when_the_file_is_refused() {
+    let cluster = cluster(1);
+    let nodes = cluster.start(1);
+    let reload = || cluster.command(&["reload", "--pid", &nodes[0].id().to_string()]);
+    for (right, wrong, cause) in [
+        ("capacity", "capcity", "did you mean"),
+        ("8MiB", "9MiB", "restart n0"),
+    ] {
+        cluster.write(&cluster.text(1).replace(right, wrong));
+        fails(&mut reload(), 1, cause);
+    }
+    cluster.write(&format!("handover = \"1h\"\n{}", cluster.text(1)));
+    succeeds(&mut reload());
+    assert_eq!(cluster.admin(0).metric(APPLIED), 1);
+    fails(
+        &mut cluster.command(&["reload", "--pid=1"]),
+        1,
+        "no router or node is process 1",
+    );
+}

@@ -91,7 +91,10 @@ fn each_fault_of_a_routers_machine_is_found_and_its_cure_works() {
     let found = on(&lab, "r1");
     assert!(cure(&found, "warning driver").contains("ethtool -K PEER gro on"));
     lab.hosts.at_port(ip, "ethtool -K PORT gro on").unwrap();
-    host.run(&cure(&found, "warning mtu")).unwrap();
+    assert!(
+        !found.iter().any(|one| one.starts_with("warning mtu")),
+        "veth has multi-buffer XDP"
+    );
     host.run(cure(&found, "warning rp_filter").split(',').next().unwrap())
         .unwrap();
     let is_cured = |lab: &Lab| {

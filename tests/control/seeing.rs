@@ -86,3 +86,30 @@ fn a_service_logs_json_and_tells_systemd_when_it_is_ready() {
         "HASHROUTE_LOG",
     );
 }
+
+#[test]
+fn lines_have_their_priority_only_when_they_go_to_the_journal() {
+    use std::os::unix::fs::MetadataExt;
+
+    let cluster = cluster(1);
+    std::fs::write(cluster.path("n0"), "a file where the store should be").unwrap();
+    std::fs::write(cluster.path("state"), "and one for the state folder").unwrap();
+    for (offset, starts) in [(0, ["<4>2", "<3>error: "]), (1, ["2", "error: "])] {
+        let log = std::fs::File::create(cluster.path("log")).unwrap();
+        let file = log.metadata().unwrap();
+        let stream = format!("{}:{}", file.dev(), file.ino() + offset);
+        cluster
+            .node(0)
+            .env("JOURNAL_STREAM", stream)
+            .stderr(log)
+            .status()
+            .unwrap();
+        let log = std::fs::read_to_string(cluster.path("log")).unwrap();
+        let lines: Vec<_> = log.lines().collect();
+        assert!(
+            lines[0].starts_with(starts[0]) && lines[0].contains("WARN"),
+            "{log}"
+        );
+        assert!(lines[lines.len() - 1].starts_with(starts[1]), "{log}");
+    }
+}

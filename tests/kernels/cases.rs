@@ -230,10 +230,14 @@ fn af_xdp_on_a_bond(machine: &Machine) {
     });
 }
 
+/// With all that makes the program longer for the verifier.
 fn af_xdp_beside_a_router(machine: &Machine) {
-    let wiring = up("eth0", 2) + &up("eth0", 11);
-    let site = machine.site(&["r1", "n1"], &wiring, |config| {
-        config.nodes[0].af_xdp = Some("eth0".into())
+    let wiring = "ip link set eth0 up; ip address add 2001:db8::2/64 dev eth0; ip address add 2001:db8::b/64 dev eth0";
+    let site = machine.site(&["r1", "n1"], wiring, |config| {
+        let (router, node) = (&mut config.routers[0], &mut config.nodes[0]);
+        (router.hot_entries, router.reply_rate) = (Some(4), Some(100_000));
+        (router.address, node.pins) = (Some(node.listen.ip()), vec!["/pinned".into()]);
+        node.af_xdp = Some("eth0".into());
     });
     let site = site.start();
     uses_af_xdp(&site);

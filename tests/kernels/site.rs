@@ -9,7 +9,6 @@ use testkit::wait_until;
 
 use crate::support::{Rig, patient};
 
-const NET: Family = Family::V4;
 const VIRTIO: &str = "virtio-net-pci";
 pub(crate) const NICS: [Nic; 7] = [
     Nic::Bridged(VIRTIO),
@@ -31,7 +30,7 @@ const RESET: &str = r#"
         echo "address flush dev eth$card"
     done | ip -batch -
     echo 1 >/proc/sys/net/ipv4/conf/all/arp_ignore
-    echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6"#;
+    for file in /proc/sys/net/ipv6/conf/*/accept_dad; do echo 0 >"$file"; done"#;
 
 pub(crate) struct Machine {
     pub(crate) guest: Guest,
@@ -60,14 +59,19 @@ impl DerefMut for Site<'_> {
 
 impl Machine {
     /// A router at 198.18.0.2 and two nodes from 198.18.0.11, of which the members `inside` are the
-    /// guest's. `wiring` sets its network up. Nothing is started.
+    /// guest's. `wiring` sets its network up, and may choose IPv6. Nothing is started.
     pub(crate) fn site(
         &self,
         inside: &[&str],
         wiring: &str,
         edit: impl FnOnce(&mut Config),
     ) -> Site<'_> {
-        let mut config = patient(NET, 2);
+        let family = if wiring.contains("2001:db8:") {
+            Family::V6
+        } else {
+            Family::V4
+        };
+        let mut config = patient(family, 2);
         config.health.interval = cluster::HealthSettings::default().interval;
         config.routers[0].pin_dir = Some("/sys/fs/bpf/hashroute/r1".into());
         for node in &mut config.nodes {
@@ -80,8 +84,8 @@ impl Machine {
         };
         let (inside, guest): (Vec<_>, _) = (inside.iter().map(ip).collect(), &self.guest);
         guest.run(&format!("{RESET}\n{wiring}")).unwrap();
-        let hosts = Hosts::around_guest(&config, NET.client(), guest, &inside).unwrap();
-        let rig = Rig::on(hosts, config, NET.client());
+        let hosts = Hosts::around_guest(&config, family.client(), guest, &inside).unwrap();
+        let rig = Rig::on(hosts, config, family.client());
         for path in ["cluster.toml", "token"].map(|file| rig.path(file)) {
             guest
                 .write(&path, &std::fs::read_to_string(&path).unwrap())

@@ -1,6 +1,6 @@
 //! Attaching the program, keeping it across processes, and taking it off.
 
-use cluster::XdpMode;
+use cluster::{ReplyMode, XdpMode};
 use lab::Family;
 use testkit::{Signal, fails, succeeds, wait_until};
 
@@ -45,15 +45,63 @@ fn a_veth_peer_without_gro_gets_generic_mode_and_the_cure() {
 }
 
 #[test]
-fn a_jumbo_mtu_gets_generic_mode_and_the_reason() {
-    let Some(mut rig) = Rig::new(Family::V4, |_| ()) else {
+fn a_jumbo_mtu_keeps_native_mode_for_packets_of_any_size() {
+    let Some(mut rig) = Rig::new(Family::V4, |config| config.reply = ReplyMode::ViaRouter) else {
         return;
     };
     rig.hosts.set_mtu(9000).unwrap();
     rig.start_all();
-    rig.running["r1"].wait_for_log("refuses it at MTU 9000");
-    assert!(rig.is_attached("generic"));
+    assert!(rig.is_attached("native"));
     serves_with_the_process_stopped(&rig, "/bytes/8000");
+    // It spans several buffers, and so takes the slow path.
+    rig.fetch(&format!("/{}", "x".repeat(6000)));
+    assert_eq!(
+        (
+            rig.in_kernel("r1", "over_bound"),
+            rig.in_kernel("r1", "malformed")
+        ),
+        (1, 0)
+    );
+}
+
+#[test]
+fn a_program_that_is_detached_is_attached_again() {
+    let edit = |config: &mut cluster::Config| {
+        (config.routers[0].hot_entries, config.nodes[0].af_xdp) = (Some(4), Some("eth0".into()));
+    };
+    let Some(rig) = Rig::start(Family::V4, edit).filter(|_| testkit::has("bpftool")) else {
+        return;
+    };
+    for (member, links) in [("r1", 2), ("n1", 1)] {
+        let descriptors =
+            std::fs::read_dir(format!("/proc/{}/fdinfo", rig.running[member].id())).unwrap();
+        let facts: String = descriptors
+            .filter_map(|file| std::fs::read_to_string(file.ok()?.path()).ok())
+            .collect();
+        for id in facts
+            .lines()
+            .filter_map(|line| line.strip_prefix("link_id:"))
+        {
+            rig.host(member)
+                .run(&format!("bpftool link detach id {id}"))
+                .unwrap();
+        }
+        wait_until("each link to be made anew", || {
+            rig.running[member]
+                .log()
+                .matches("has been detached")
+                .count()
+                == links
+                && rig
+                    .host(member)
+                    .run("ip link show eth0")
+                    .unwrap()
+                    .contains("prog/xdp")
+        });
+    }
+    let before = rig.events("n1", "af_xdp_received");
+    serves_with_the_process_stopped(&rig, "/again");
+    assert!(rig.events("n1", "af_xdp_received") > before);
 }
 
 #[test]

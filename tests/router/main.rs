@@ -6,6 +6,8 @@ mod changes;
 mod health;
 mod hot;
 mod interop;
+mod losses;
 mod networks;
+mod servers;
 mod steering;
 mod support;

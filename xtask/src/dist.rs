@@ -58,12 +58,20 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         .clone()
         .map_or_else(|| cargo::build("hashroute", true), Ok)?;
     let out = args.out.clone().unwrap_or(cargo::target()?.join("dist"));
+    for package in make(&binary, &out)? {
+        println!("{}", package.display());
+    }
+    Ok(())
+}
+
+/// Gives the tarball, and then the Debian package if there can be one.
+pub(crate) fn make(binary: &Path, out: &Path) -> Result<Vec<PathBuf>> {
     umask(Mode::from_bits_truncate(0o022));
-    fs::create_dir_all(&out).with_context(|| format!("cannot create {}", out.display()))?;
-    let stage = tempfile::tempdir_in(&out)?;
+    fs::create_dir_all(out).with_context(|| format!("cannot create {}", out.display()))?;
+    let stage = tempfile::tempdir_in(out)?;
     let name = format!("hashroute-{VERSION}-{}-linux", std::env::consts::ARCH);
     let prefix = stage.path().join(&name);
-    lay_out(&binary, &prefix)?;
+    lay_out(binary, &prefix)?;
 
     let tarball = out.join(format!("{name}.tar.gz"));
     let mut tar = Command::new("tar");
@@ -75,17 +83,15 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         "-czf",
     ]);
     finish(tar.arg(&tarball).arg("-C").arg(stage.path()).arg(&name))?;
-    println!("{}", tarball.display());
 
     if needs::find("dpkg-deb").is_none() {
         eprintln!("warning: without dpkg-deb there is no Debian package");
-        return Ok(());
+        return Ok(vec![tarball]);
     }
     let root = stage.path().join("root");
     fs::create_dir_all(root.join("etc/hashroute"))?;
     fs::rename(prefix, root.join("usr"))?;
-    println!("{}", debian_package(&root, &out)?.display());
-    Ok(())
+    Ok(vec![tarball, debian_package(&root, out)?])
 }
 
 fn lay_out(binary: &Path, prefix: &Path) -> Result<()> {

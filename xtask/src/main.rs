@@ -12,6 +12,7 @@ mod lab;
 mod load;
 mod needs;
 mod soak;
+mod systemd;
 mod test;
 mod traffic;
 mod upgrade;
@@ -33,6 +34,7 @@ enum Task {
     Load(load::Args),
     Dist(dist::Args),
     Soak(soak::Args),
+    Systemd(systemd::Args),
     Upgrade(upgrade::Args),
 }
 
@@ -46,6 +48,7 @@ fn main() -> ExitCode {
         Task::Load(args) => load::run(&args),
         Task::Dist(args) => dist::run(&args),
         Task::Soak(args) => soak::run(&args),
+        Task::Systemd(args) => systemd::run(&args),
         Task::Upgrade(args) => upgrade::run(&args),
     };
     match outcome {

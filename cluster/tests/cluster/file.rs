@@ -204,3 +204,65 @@ fn the_manual_describes_every_key_and_its_example_is_valid() {
         }
     }
 }
+
+#[test]
+fn routers_share_a_listen_address_only_if_each_has_its_own() {
+    let with = |first: &str, second: &str| {
+        let key = |ip: &str| {
+            if ip.is_empty() {
+                String::new()
+            } else {
+                format!("address = \"{ip}\"\n")
+            }
+        };
+        let listen = "listen = \"198.18.0.2:6363\"\n";
+        let other = format!(
+            "[[router]]\nname = \"r2\"\ninterface = \"eth0\"\n{listen}{}",
+            key(second)
+        );
+        Config::from_bytes(
+            FILE.replace(listen, &format!("{listen}{}{other}", key(first)))
+                .as_bytes(),
+        )
+    };
+    let config = with("198.18.0.11", "198.18.0.12").unwrap();
+    assert_eq!(read(&config.to_toml().unwrap()), config);
+    let members = Members::new(&config);
+    let sender = |address: &str| members.sender(address.parse().unwrap());
+    assert_eq!(
+        sender("198.18.0.12:61007"),
+        Some(cluster::Sender::Router(1))
+    );
+    assert_eq!(sender("198.18.0.12:6363"), Some(cluster::Sender::Node(1)));
+    assert_eq!(sender("198.18.0.2:61007"), None);
+    for (first, second, line, cause) in [
+        ("", "", 15, "give each router an address of its own"),
+        (
+            "198.18.0.11",
+            "",
+            16,
+            "give each router an address of its own",
+        ),
+        (
+            "198.18.0.11",
+            "198.18.0.11",
+            17,
+            "r1 has this IP address too",
+        ),
+        (
+            "198.18.0.11",
+            "198.18.0.2",
+            17,
+            "cannot be r2's own address",
+        ),
+        ("198.18.0.11", "2001:db8::1", 17, "different IP versions"),
+        ("0.0.0.0", "198.18.0.12", 12, "cannot be 0.0.0.0"),
+        ("198.18.0.11:6363", "198.18.0.12", 12, "IP address"),
+    ] {
+        let error = with(first, second).unwrap_err().to_string();
+        assert!(
+            error.starts_with(&format!("line {line}: ")) && error.contains(cause),
+            "{error}"
+        );
+    }
+}

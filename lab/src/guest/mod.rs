@@ -46,7 +46,8 @@ impl Guest {
     pub const PROGRAMS: [&str; 3] = [QEMU, "busybox", "cpio"];
 
     /// What a guest with a disk must run as root once it is up, to be driven.
-    pub const SHELL: &str = "exec </dev/ttyS1 >/dev/ttyS1 2>&1; stty raw -echo; echo @ready; exec sh /dev/ttyS1";
+    pub const SHELL: &str =
+        "exec </dev/ttyS1 >/dev/ttyS1 2>&1; stty raw -echo; echo @ready; exec sh /dev/ttyS1";
 
     /// Boots into a shell that has these programs, or else from an ext4 `disk`.
     pub fn boot(

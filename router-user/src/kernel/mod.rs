@@ -317,6 +317,8 @@ impl Kernel {
         replies_return: bool,
         complaints: &mut BTreeSet<String>,
     ) -> bool {
+        // Now, so that stepping down need not wait for the verifier. A refusal is reported below.
+        let _ = self.program.verify(Hook::Late);
         let is_needed = self.program.hot.is_some()
             || !self.around.deferred.is_empty()
             || self.around.client_sender == sender::LATE

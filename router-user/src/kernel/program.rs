@@ -45,6 +45,8 @@ unsafe impl aya::Pod for CpuCounters {}
 pub struct Program {
     ebpf: Ebpf,
     settings: Settings,
+    /// The verifier's refusal, if any, of each program that it has seen.
+    verdicts: BTreeMap<Hook, Option<String>>,
     tables: Mapped<Tables>,
     pins: Mapped<Line>,
     counters: PerCpuArray<MapData, CpuCounters>,
@@ -147,6 +149,7 @@ impl Program {
             .load(OBJECT)?;
         let mut program = Self {
             settings,
+            verdicts: BTreeMap::new(),
             tables: Mapped::new(&ebpf, "TABLES")?,
             pins: Mapped::new(&ebpf, "PINS")?,
             counters: (ebpf.take_map("COUNTERS").context("no counters")?).try_into()?,
@@ -161,16 +164,21 @@ impl Program {
         Ok(program)
     }
 
-    /// Has the kernel take the program for a hook, unless it has.
+    /// Has the kernel take the program for a hook. That is slow, so it is asked only once.
     pub(super) fn verify(&mut self, hook: Hook) -> Result<()> {
-        match hook {
-            Hook::Late if self.late()?.fd().is_err() => self.late()?.load()?,
-            Hook::Native | Hook::Generic if self.xdp_at(hook)?.fd().is_err() => {
-                self.xdp_at(hook)?.load()?;
-            }
-            _ => {}
+        if !self.verdicts.contains_key(&hook) {
+            let verdict = match hook {
+                Hook::Late => self.late()?.load(),
+                Hook::Native | Hook::Generic => self.xdp_at(hook)?.load(),
+            };
+            let refusal = verdict
+                .err()
+                .map(|error| format!("{:#}", anyhow::Error::from(error)));
+            self.verdicts.insert(hook, refusal);
         }
-        Ok(())
+        self.verdicts[&hook]
+            .clone()
+            .map_or(Ok(()), |refusal| Err(anyhow::Error::msg(refusal)))
     }
 
     /// The native program as aya has it.

@@ -349,3 +349,52 @@ fn a_prefix_gets_no_more_than_its_rate() {
         },
     );
 }
+
+#[test]
+fn a_router_with_its_own_address_steers_from_that() {
+    let edit = |config: &mut Config, _: &mut _| {
+        let router = &mut config.routers[0];
+        router.address = Some(super::ip(router.listen.is_ipv6(), 0x0A03));
+    };
+    Rig::each(edit, |rig| {
+        let (mut rng, own) = (
+            fastrand::Rng::with_seed(10),
+            rig.routes.config().routers[0].member_address(),
+        );
+        for _ in 0..200 {
+            let sent = rig.sends(&rig.request(&interest(&random_name(&mut rng, 100))));
+            assert_eq!((sent.from.ip(), sent.has_checksum), (own.ip(), true));
+        }
+        rig.refuses(
+            &frame(rig.client, own, &[], &interest(&name("/a"))),
+            PASS,
+            Reason::OtherTraffic,
+        );
+    });
+}
+
+#[test]
+fn a_member_outside_allow_may_ask_only_for_a_trials_names() {
+    Rig::each(
+        |_, _| (),
+        |rig| {
+            let (member, router) = (rig.routes.config().node(0).listen, rig.router);
+            let stranger = (super::ip(router.is_ipv6(), 101), 1).into();
+            let asks = |from, text| frame(from, router, &[], &interest(&name(text)));
+            assert_eq!(
+                rig.sends(&asks(member, "/hashroute-test/a"))
+                    .steered()
+                    .0
+                    .client(),
+                member
+            );
+            for (from, text) in [
+                (member, "/hashroute-tests"),
+                (member, "/a/hashroute-test"),
+                (stranger, "/hashroute-test/a"),
+            ] {
+                rig.refuses(&asks(from, text), DROP, Reason::NotAllowed);
+            }
+        },
+    );
+}
