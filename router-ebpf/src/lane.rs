@@ -1,6 +1,6 @@
 //! Hands a node's datagrams to its `AF_XDP` sockets.
 
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::programs::XdpContext;
 use router_common::header::{MAGIC, kind};
 
@@ -24,36 +24,37 @@ pub fn has_room(buffer: &impl Buffer, extra: usize) -> bool {
         && LANES.get(buffer.queue()).is_some()
 }
 
-/// Any shard can take a request, and probes go the way of requests. Other nodes' answers are each
-/// for one shard, whose socket they reach directly.
+/// Whether a socket is to have it, and then whether it is a probe. Any shard can take a request, and
+/// probes go the way of requests. Other nodes' answers are each for one shard, whose ordinary socket
+/// they reach directly.
 #[inline(always)]
-pub fn wants(context: &XdpContext) -> bool {
+pub fn sort(context: &XdpContext) -> Option<bool> {
     let datagram = if setting!(ipv6) == 0 {
         parse::datagram::<false>(context, Destination::Lane, 0)
     } else {
         parse::datagram::<true>(context, Destination::Lane, 0)
     };
-    datagram.is_ok_and(|datagram| {
-        let is_request = || {
-            let header = context.frame().at::<Header>(datagram.payload.start);
-            header.is_some_and(|header| {
-                matches!(header.kind, kind::REQUEST | kind::SPREAD | kind::PROBE)
-            })
-        };
-        datagram.ip_at == ETHERNET_BYTES
-            && (datagram.first_byte != MAGIC || is_request())
-            && has_room(context, 0)
-    })
+    let datagram = datagram.ok()?;
+    if datagram.ip_at != ETHERNET_BYTES || !has_room(context, 0) {
+        return None;
+    }
+    if datagram.first_byte != MAGIC {
+        return Some(false);
+    }
+    match context.frame().at::<Header>(datagram.payload.start)?.kind {
+        kind::REQUEST | kind::SPREAD => Some(false),
+        kind::PROBE => Some(true),
+        _ => None,
+    }
 }
 
 /// Counts it too, so that the node can tell whether it gets what it is handed.
 #[inline(always)]
-pub fn hand_over(context: &XdpContext) -> u32 {
-    let Some(handed) = HANDED.get_ptr_mut(0) else {
-        return XDP_DROP;
-    };
-    // SAFETY: the value is this CPU's own, and a run is not preempted.
-    unsafe { *handed += 1 };
+pub fn hand_over(context: &XdpContext, is_probe: bool) -> u32 {
+    if let Some(handed) = HANDED.get_ptr_mut(is_probe.into()) {
+        // SAFETY: the value is this CPU's own, and a run is not preempted.
+        unsafe { *handed += 1 };
+    }
     let action = LANES.redirect(context.queue(), XDP_PASS.into());
     action.unwrap_or(XDP_PASS)
 }

@@ -52,14 +52,17 @@ fn run_xdp<const GENERIC: bool>(context: &XdpContext) -> u32 {
             if exit as usize == context.ingress_ifindex() {
                 XDP_TX
             } else if exit == lane::EXIT {
-                lane::hand_over(context)
+                lane::hand_over(context, false)
             } else {
                 redirect(exit) as u32
             }
         }
-        Err(Reason::OtherTraffic) if setting!(lane_port) != 0 && lane::wants(context) => {
+        Err(Reason::OtherTraffic)
+            if setting!(lane_port) != 0
+                && let Some(is_probe) = lane::sort(context) =>
+        {
             state.count(Reason::AfXdp);
-            lane::hand_over(context)
+            lane::hand_over(context, is_probe)
         }
         Err(reason) => {
             state.count(reason);
@@ -103,11 +106,7 @@ fn hashroute_late(context: TcContext) -> i32 {
 #[xdp(frags)]
 #[inline(always)]
 fn hashroute_lane(context: XdpContext) -> u32 {
-    if lane::wants(&context) {
-        lane::hand_over(&context)
-    } else {
-        XDP_PASS
-    }
+    lane::sort(&context).map_or(XDP_PASS, |is_probe| lane::hand_over(&context, is_probe))
 }
 
 #[inline(always)]

@@ -32,9 +32,9 @@ static TABLES: Array<Tables, 1, MAPPED> = Array::new();
 #[btf_map]
 static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
 
-/// The packets handed to `LANES`.
+/// The requests, and the probes, that have been handed to `LANES`.
 #[btf_map]
-pub static HANDED: PerCpuArray<u64, 1> = PerCpuArray::new();
+pub static HANDED: PerCpuArray<u64, 2> = PerCpuArray::new();
 /// Holds a payload while it moves.
 #[btf_map]
 pub static SCRATCH: PerCpuArray<[u8; MAX_DATAGRAM_BYTES], 1> = PerCpuArray::new();

@@ -74,7 +74,7 @@ impl Shard {
         if !does_audit {
             router.inspect(|router| router.refuse_direct(false));
         } else if self.lane.is_some() && prober.ip() != self.sockets.address.ip() {
-            *self.ports[0].lane_witness.lock() = Some(prober);
+            *self.ports[0].lane.witness.lock() = Some(prober);
         }
         self.outbox.push_parts(
             self.sockets.to(prober),
@@ -203,7 +203,7 @@ impl Shard {
     pub(super) fn take_echo(&mut self, moment: &Moment<'_>, body: &[u8]) -> Outcome {
         let echo: Echo = audit::read(body).ok_or(Malformed)?;
         if echo.is_returning != 0 {
-            let count = &self.port().lane_echoes[usize::from(echo.via == via::AF_XDP)];
+            let count = &self.port().lane.echoes[usize::from(echo.via == via::AF_XDP)];
             count.fetch_add(1, Relaxed);
             return Ok(());
         }

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use anyhow::Result;
@@ -18,6 +18,17 @@ use crate::monitor::Presence;
 /// One packet can be lost by chance.
 const LEAST_MISSING: u64 = 2;
 const ROUNDS_BETWEEN_LINK_CHECKS: u64 = 10;
+
+/// What one shard tells the guard.
+#[derive(Default)]
+pub(super) struct LaneCounts {
+    /// The requests, and the probes, that have come through its lane.
+    pub(super) arrived: [AtomicU64; 2],
+    /// The node's own echoes that have come back: by the socket, and by `AF_XDP`.
+    pub(super) echoes: [AtomicU64; 2],
+    /// In the first shard: a member on another machine that has lately probed, and returns echoes.
+    pub(super) witness: Mutex<Option<SocketAddr>>,
+}
 
 /// How a node's `af_xdp` is doing.
 #[derive(Clone, Debug, Default)]
@@ -65,7 +76,8 @@ pub(super) struct LaneGuard {
     lanes: Arc<Lanes>,
     ports: Arc<[Port]>,
     state: Arc<Mutex<LaneState>>,
-    requests: LossMeter,
+    /// Requests and probes apart, or the probes would hide that a few requests are all lost.
+    incoming: [LossMeter; 2],
     replies: LossMeter,
     /// The replies that each shard had sent when its lane was last tested.
     tested: Vec<u64>,
@@ -82,7 +94,7 @@ impl LaneGuard {
             lanes,
             ports,
             state,
-            requests: LossMeter::default(),
+            incoming: Default::default(),
             replies: LossMeter::default(),
             suspect: 0,
             retry: Retry::default(),
@@ -113,21 +125,25 @@ impl LaneGuard {
         }
     }
 
-    fn sum(&self, count: impl Fn(&Port) -> u64) -> u64 {
-        self.ports.iter().map(count).sum()
+    fn sums(&self, pair: fn(&LaneCounts) -> &[AtomicU64; 2]) -> [u64; 2] {
+        let of = |port: &Port, at: usize| pair(&port.lane)[at].load(Relaxed);
+        [0, 1].map(|at| self.ports.iter().map(|port| of(port, at)).sum())
     }
 
     fn find_fault(&mut self) -> Option<Fault> {
         let before = self.lanes.handed();
         // What waits in a socket is not lost, however long its shard is held up.
         let is_drained = !self.lanes.has_waiting();
-        let arrived = self.sum(|port| port.counters.get(Counter::AfXdpReceived));
-        let handed = [before, self.lanes.handed()];
-        if is_drained && self.requests.read(handed, arrived, LEAST_MISSING) == Reading::Lost {
-            return Some(Fault::AfXdpRequests);
+        let arrived = self.sums(|counts| &counts.arrived);
+        let after = self.lanes.handed();
+        for (kind, meter) in self.incoming.iter_mut().enumerate().filter(|_| is_drained) {
+            if meter.read([before[kind], after[kind]], arrived[kind], LEAST_MISSING)
+                == Reading::Lost
+            {
+                return Some(Fault::AfXdpRequests);
+            }
         }
-        let [by_socket, by_lane] =
-            [0, 1].map(|way| self.sum(|port| port.lane_echoes[way].load(Relaxed)));
+        let [by_socket, by_lane] = self.sums(|counts| &counts.echoes);
         if self.replies.read([by_socket; 2], by_lane, LEAST_MISSING) == Reading::Lost {
             return Some(Fault::AfXdpReplies);
         }
@@ -145,7 +161,7 @@ impl LaneGuard {
         } else {
             others.find(|&shard| sent(shard) != self.tested[shard])
         };
-        if let Some((shard, witness)) = shard.zip(*self.ports[0].lane_witness.lock()) {
+        if let Some((shard, witness)) = shard.zip(*self.ports[0].lane.witness.lock()) {
             (self.tested[shard], self.suspect) = (sent(shard), shard);
             self.ports[shard].mailbox.post(Letter::TestLane(witness));
         }
@@ -170,8 +186,8 @@ impl LaneGuard {
     }
 
     fn set_open(&mut self, is_open: bool) {
-        (self.requests, self.replies, self.is_open) =
-            (LossMeter::default(), LossMeter::default(), is_open);
+        (self.incoming, self.replies) = Default::default();
+        self.is_open = is_open;
         if let Err(error) = self.lanes.set_open(is_open) {
             self.state.lock().refuse(&error);
         }

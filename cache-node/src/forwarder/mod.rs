@@ -17,7 +17,7 @@ mod sockets;
 mod upstream;
 
 use std::net::{SocketAddr, UdpSocket};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
@@ -28,8 +28,8 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 pub(crate) use self::direct::DirectReplies;
-use self::lane_guard::LaneGuard;
 pub use self::lane_guard::LaneState;
+use self::lane_guard::{LaneCounts, LaneGuard};
 use self::mailbox::Mailbox;
 use self::shard::Shard;
 use crate::counters::Counters;
@@ -42,10 +42,7 @@ struct Port {
     counters: Counters,
     demand: Mutex<Demand>,
     io_uring: AtomicBool,
-    /// The node's own echoes that have come back: by the socket, and by `AF_XDP`.
-    lane_echoes: [AtomicU64; 2],
-    /// In the first shard: a member on another machine that has lately probed, and returns echoes.
-    lane_witness: Mutex<Option<SocketAddr>>,
+    lane: LaneCounts,
 }
 
 /// The running shards. Dropping this stops them.
@@ -69,14 +66,13 @@ impl Shards {
         let listeners = sockets::listeners(node.listen, count)
             .with_context(|| format!("cannot listen on UDP {}", node.listen))?;
         let port = |_| {
-            let (counters, demand, io_uring, lane_echoes, lane_witness) = Default::default();
+            let (counters, demand, io_uring, lane) = Default::default();
             Ok(Port {
                 mailbox: Mailbox::new()?,
                 counters,
                 demand,
                 io_uring,
-                lane_echoes,
-                lane_witness,
+                lane,
             })
         };
         let mut shards = Self {

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use ndn::{Interest, Reassembler};
-use router_common::header::shard_key;
+use router_common::header::{MAGIC, kind, shard_key};
 use router_user::Lane;
 use rustc_hash::FxHashMap;
 
@@ -142,10 +142,11 @@ impl Shard {
 
     /// Adds one batch, and says whether more may be waiting.
     fn receive_from_lane(&mut self, inbox: &mut Inbox) -> bool {
-        let counters = &self.ports[self.index].counters;
+        let (Port { counters, lane, .. }, mut arrived) = (&self.ports[self.index], [0; 2]);
         let take = |datagram: Option<(SocketAddr, &[u8])>| match datagram {
             Some((from, bytes)) => {
                 counters.count(Counter::AfXdpReceived);
+                arrived[usize::from(matches!(bytes, [MAGIC, _, kind::PROBE, ..]))] += 1;
                 inbox.push(
                     Arrival {
                         socket: Sockets::LISTENER,
@@ -158,7 +159,16 @@ impl Shard {
             }
             None => counters.count(Counter::Malformed),
         };
-        self.lane.as_mut().is_some_and(|lane| lane.receive(take))
+        let has_more = self.lane.as_mut().is_some_and(|lane| lane.receive(take));
+        for (total, more) in lane
+            .arrived
+            .iter()
+            .zip(arrived)
+            .filter(|&(_, more)| more > 0)
+        {
+            total.fetch_add(more, Relaxed);
+        }
+        has_more
     }
 
     #[inline]

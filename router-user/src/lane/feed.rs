@@ -34,9 +34,14 @@ impl Maps {
         Self::new([map(sockets)?, map(handed)?])
     }
 
-    /// The packets that the program has handed to the sockets.
-    pub(super) fn handed(&self) -> u64 {
-        self.handed.get(&0, 0).map_or(0, |cpus| cpus.iter().sum())
+    /// `earlier`, plus the requests and the probes that the program has handed to the sockets.
+    pub(super) fn handed(&self, earlier: [u64; 2]) -> [u64; 2] {
+        let sum = |kind| {
+            self.handed
+                .get(&kind, 0)
+                .map_or(0, |cpus| cpus.iter().sum())
+        };
+        [earlier[0] + sum(0), earlier[1] + sum(1)]
     }
 }
 

@@ -40,12 +40,19 @@ struct Wiring {
     /// Absent until a router has lent its own.
     maps: Option<Maps>,
     /// What the programs before the present one handed over.
-    handed_before: u64,
+    handed_before: [u64; 2],
     /// Each with the number of its queue.
     sockets: Vec<(u32, OwnedFd)>,
 }
 
 impl Wiring {
+    fn handed(&self) -> [u64; 2] {
+        let before = self.handed_before;
+        self.maps
+            .as_ref()
+            .map_or(before, |maps| maps.handed(before))
+    }
+
     /// Has the program hand packets to the sockets, or pass them to the network stack.
     fn connect(&mut self, is_open: bool) -> Result<()> {
         let Some(maps) = &mut self.maps else {
@@ -103,7 +110,7 @@ impl Lanes {
             wiring: Mutex::new(Wiring {
                 feed,
                 maps,
-                handed_before: 0,
+                handed_before: [0; 2],
                 sockets: Vec::new(),
             }),
         })
@@ -147,8 +154,8 @@ impl Lanes {
         let Some(maps) = wiring.feed.new_maps() else {
             return Ok(());
         };
-        let earlier = wiring.maps.replace(maps);
-        wiring.handed_before += earlier.map_or(0, |maps| maps.handed());
+        wiring.handed_before = wiring.handed();
+        wiring.maps = Some(maps);
         tracing::info!("af_xdp is fed by the router's XDP program");
         wiring.connect(self.is_open.load(Relaxed))
     }
@@ -161,10 +168,9 @@ impl Lanes {
             && !wiring.sockets.is_empty()
     }
 
-    /// The packets that XDP has handed to the sockets.
-    pub fn handed(&self) -> u64 {
-        let wiring = self.wiring.lock();
-        wiring.handed_before + wiring.maps.as_ref().map_or(0, Maps::handed)
+    /// The requests, and the probes, that XDP has handed to the sockets.
+    pub fn handed(&self) -> [u64; 2] {
+        self.wiring.lock().handed()
     }
 
     /// Whether some of them wait in a socket for its thread.

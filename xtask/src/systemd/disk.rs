@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 use lab::Guest;
@@ -48,7 +48,13 @@ pub(super) fn make(folder: &Path, files: &[PathBuf]) -> Result<PathBuf> {
         fs::copy(file, given.join(file.file_name().context("it is a file")?))?;
     }
     let mut format = Command::new(needs::find("mkfs.ext4").context("it was installed")?);
-    finish(format.args(["-qF", "-d"]).args([&root, &disk]).arg("1G"))?;
+    finish(
+        format
+            .args(["-qF", "-d"])
+            .args([&root, &disk])
+            .arg("1G")
+            .stdout(Stdio::null()),
+    )?;
     Ok(disk)
 }
 

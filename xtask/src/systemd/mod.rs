@@ -186,9 +186,9 @@ impl Server {
         self.guest.run(&format!(
             "install -d -o hashroute -g hashroute /var/cache/hashroute
             for member in 'node --name n1' 'router --name r1'; do
-                : >/run/log
-                hashroute $member --config {FILE} >/run/log 2>&1 &
-                until grep -q 'INFO  ready' /run/log; do kill -0 $!; sleep 0.2; done
+                : >/run/once
+                hashroute $member --config {FILE} >/run/once 2>&1 &
+                until grep -q 'INFO  ready' /run/once; do kill -0 $!; sleep 0.2; done
                 kill $!; wait $!
             done
             ip link show eth0 | grep -q prog/xdp"
