@@ -75,7 +75,7 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
 
 #[inline(always)]
 fn is_client_side(ingress: u32, state: &State) -> bool {
-    ingress == setting!(ifindex) || state.table.ports.iter().any(|&port| port == ingress)
+    ingress == setting!(ifindex) || state.table.ports.contains(&ingress)
 }
 
 #[inline(always)]

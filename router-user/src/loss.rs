@@ -232,7 +232,7 @@ mod tests {
         for seconds in [10, 20, 40, 80, 160, 320, 600, 600] {
             let pause = retry.schedule(now);
             assert_eq!((pause.as_secs(), retry.schedule(now)), (seconds, pause));
-            assert!(!retry.is_due(now + pause - ROUND));
+            assert!(!retry.is_due(now + pause.mul_f32(0.99)));
             now += pause;
             assert!(retry.is_due(now) && !retry.is_due(now));
         }

@@ -90,7 +90,7 @@ fn virtio(machine: &Machine) {
         "{findings}"
     );
 
-    site.run(r#"bpftool link detach id $(bpftool link | awk -F: '/: xdp/ { print $1 }')"#);
+    site.run(r"bpftool link detach id $(bpftool link | awk -F: '/: xdp/ { print $1 }')");
     wait_until("the link to be back", || {
         site.run("ip link show eth0").contains("prog/xdp")
     });

@@ -22,7 +22,7 @@ fn serves_with_routers_stopped(rig: &Rig, prefix: &str) {
         rig.config()
             .routers
             .iter()
-            .for_each(|one| rig.running[&one.name].signal(signal))
+            .for_each(|one| rig.running[&one.name].signal(signal));
     };
     signal(Signal::SIGSTOP);
     for size in [100, 8000] {
