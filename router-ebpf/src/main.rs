@@ -94,8 +94,8 @@ fn hashroute_late(context: TcContext) -> i32 {
                 redirect(exit) as i32
             }
         }
-        Err(Reason::SendFailed) => {
-            state.count(Reason::SendFailed);
+        Err(reason @ (Reason::SendFailed | Reason::RateLimited)) => {
+            state.count(reason);
             TC_ACT_SHOT
         }
         Err(_) => TC_ACT_UNSPEC,

@@ -1,9 +1,9 @@
 //! Unwraps a node's reply for the client, when replies go through the router.
 
 use router_common::header::{HEADER_BYTES, kind};
-use router_common::ip;
 use router_common::ranges::Address;
 use router_common::reason::Reason;
+use router_common::{Wire, ip};
 
 use crate::buffer::{Buffer, Sent};
 use crate::headers::{
@@ -48,6 +48,10 @@ pub fn from_member<const V6: bool>(
         return Err(Reason::MemberMessage);
     }
     may_send?;
+    // Linux 6.1 redirects no frame of several buffers, and later ones only to some drivers.
+    if frame.byte(datagram.payload.end - 1).is_none() && buffer.ingress() != setting!(ifindex) {
+        return Err(Reason::Deferred);
+    }
     let vlan = buffer.unwrap(inner_at, datagram_overhead(V6), vlan)?;
     let own_mac = bytemuck::cast(table.client_side_mac);
     headers::put_link::<V6>(buffer.frame(), client_mac, own_mac, vlan).ok_or(Reason::SendFailed)?;

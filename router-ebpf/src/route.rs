@@ -48,12 +48,12 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
     }
     let request = packet::request(&frame, datagram.payload)?;
     let hash = hash::of_span(&frame, request.name, setting!(seed)).ok_or(Reason::OverBound)?;
-    // XDP has limited and sampled what it passes.
-    if !B::IS_LATE && setting!(reply_interval_ns) != 0 && !is_within_rate(&datagram) {
+    if setting!(reply_interval_ns) != 0 && !is_within_rate::<B>(&datagram) {
         return Err(Reason::RateLimited);
     }
     let mut kind = kind::REQUEST;
     if setting!(hot_lines) != 0 && state.table.client_sender != sender::PROCESS {
+        // XDP has sampled what it passes.
         if !B::IS_LATE {
             hot::sample(buffer, state, request.name, hash);
         }
@@ -88,9 +88,10 @@ fn may_send_to_clients<B: Buffer>(state: &State, must_defer: bool) -> Result<(),
     }
 }
 
+/// Each program has allowances of its own, since XDP has charged for only some of what it passes.
 #[inline(always)]
-fn is_within_rate(datagram: &Datagram) -> bool {
-    let slot = rate::slot(datagram.source_address());
+fn is_within_rate<B: Buffer>(datagram: &Datagram) -> bool {
+    let slot = rate::slot(datagram.source_address()) + usize::from(B::IS_LATE) * rate::SLOTS;
     RATES.get_ptr_mut(slot as u32).is_none_or(|slot| {
         // SAFETY: the pointer is to a live map value. CPUs that race for it lose an update, which
         // lets one more request through.

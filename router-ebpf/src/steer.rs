@@ -39,6 +39,10 @@ pub fn to_node<const V6: bool, B: Buffer>(
     }
     let frame = buffer.frame();
     let checksum = finished_checksum::<V6>(frame, datagram).ok_or(Reason::OverBound)?;
+    // The network stack judges the rest, so that a damaged request is not taken for a lost one.
+    if B::IS_LATE && !is_intact::<V6>(frame, datagram) {
+        return Err(Reason::OverBound);
+    }
     let link = frame.first().ok_or(Reason::Malformed)?;
     let header = header_for(link, buffer.hidden_vlan(), state, datagram, hash, kind);
 
@@ -140,6 +144,27 @@ fn finished_checksum<const V6: bool>(frame: Frame, datagram: &Datagram) -> Optio
         u64::from(datagram.source_port) + u64::from(setting!(port)) + checksum::number(len);
     let sum = u64::from(datagram.checksum) + own_sum + frame.sum(datagram.payload)?;
     Some(checksum::udp_field(sum))
+}
+
+/// Whether its checksum is absent, unfinished or found right.
+#[inline(always)]
+fn is_intact<const V6: bool>(frame: Frame, datagram: &Datagram) -> bool {
+    let (router, len) = (
+        router_ip::<V6>(),
+        (UDP_BYTES + datagram.payload.len()) as u16,
+    );
+    let right = |sum| {
+        Udp::new(
+            (datagram.source, datagram.source_port),
+            (router, setting!(port)),
+            len,
+            sum,
+        )
+        .checksum
+    };
+    datagram.checksum == 0
+        || datagram.is_unfinished(router)
+        || frame.sum(datagram.payload).map(right) == Some(datagram.checksum)
 }
 
 /// The checksum after wrapping, which stays wrong if it was wrong. The client's address and port

@@ -147,10 +147,7 @@ impl Control {
 
     /// What the node's request would have come with, were it a client.
     fn header_for_echo(&self, node: NodeId) -> Header {
-        let way = self.survey.ways.get(usize::from(node)).copied().flatten();
-        let way = way
-            .filter(|way| way.ifindex == self.survey.interface.index)
-            .unwrap_or_default();
+        let way = self.survey.client_side_way(node).unwrap_or_default();
         Header {
             mtu_units: u8::MAX,
             client_mac: way.next_mac,
@@ -174,6 +171,8 @@ impl Control {
                     0
                 },
                 is_local: self.survey.local.contains(&id),
+                takes_echoes: self.slow_path.has_raw_socket()
+                    || self.survey.client_side_way(id).is_some(),
                 steered,
                 traffic: steered + steering.steered[at].load(Relaxed),
             }

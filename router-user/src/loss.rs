@@ -9,7 +9,7 @@ pub const ROUND: Duration = Duration::from_millis(100);
 const SILENT_READINGS: u32 = 3;
 /// The least readings and packets on which a partial loss is judged.
 const WINDOW: (u64, u64) = (8, 30);
-/// With this many arrivals in a reading, what is missing is put down to overload.
+/// With this many arrivals a reading, what is missing may be put down to overload.
 const BUSY: u64 = 100;
 const FIRST_PAUSE: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_mins(10);
@@ -65,6 +65,8 @@ pub enum Reading {
     Unsure,
     /// Packets arrive.
     Arriving,
+    /// Over a third are lost, but so many arrive that it may be overload.
+    Strained,
     /// All are lost, or over a third.
     Lost,
 }
@@ -107,31 +109,36 @@ impl LossMeter {
         } else {
             self.silent_readings = 0;
         }
-        if self.silent_readings >= SILENT_READINGS || self.is_leaking(sent, came) {
-            Reading::Lost
-        } else if came > 0 {
+        let leak = self.find_leak(sent, came);
+        if self.silent_readings >= SILENT_READINGS {
+            return Reading::Lost;
+        }
+        leak.unwrap_or(if came > 0 {
             Reading::Arriving
         } else {
             Reading::Unsure
-        }
+        })
     }
 
     /// A loss must be spread over the window, since one burst can overflow any queue.
-    fn is_leaking(&mut self, sent: u64, came: u64) -> bool {
+    fn find_leak(&mut self, sent: u64, came: u64) -> Option<Reading> {
         let is_lossy = |sent: u64, came: u64| 3 * came < 2 * sent;
-        if came >= BUSY {
-            self.window = Window::default();
-            return false;
-        }
         let window = &mut self.window;
         window.readings += u64::from(sent > 0);
         window.lossy_readings += u64::from(is_lossy(sent, came));
         (window.sent, window.arrived) = (window.sent + sent, window.arrived + came);
         if window.readings < WINDOW.0 || window.sent < WINDOW.1 {
-            return false;
+            return None;
         }
         let window = std::mem::take(window);
-        is_lossy(window.sent, window.arrived) && 2 * window.lossy_readings > window.readings
+        let is_leak =
+            is_lossy(window.sent, window.arrived) && 2 * window.lossy_readings > window.readings;
+        let is_busy = window.arrived >= BUSY * window.readings;
+        is_leak.then_some(if is_busy {
+            Reading::Strained
+        } else {
+            Reading::Lost
+        })
     }
 
     /// The packets sent since the last one arrived, as of the last reading.

@@ -107,6 +107,11 @@ impl SlowPath {
         }
     }
 
+    /// Whether it can send the finished packets of nodes.
+    pub(crate) fn has_raw_socket(&self) -> bool {
+        self.raw.is_some()
+    }
+
     /// The socket that members know the router by.
     pub(crate) fn member_socket(&self) -> &UdpSocket {
         &self.sockets[self.sockets.len() - 1]

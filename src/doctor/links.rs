@@ -84,11 +84,9 @@ pub(super) fn router(network: &Network, routes: &Routes, router: &Router, findin
         driver(link, router.xdp, link.index == interface.index, findings);
         mtu(link, interface.mtu, findings);
     }
-    offloads::check(
-        &interface.name,
-        config.reply == ReplyMode::ViaRouter,
-        findings,
-    );
+    for card in interface.cards() {
+        offloads::check(&card.name, config.reply == ReplyMode::ViaRouter, findings);
+    }
 }
 
 /// A node that cannot use its `af_xdp` interface serves from its sockets.

@@ -41,10 +41,13 @@ pub(super) fn check(routes: &Routes, findings: &mut Findings) {
             return findings.fail("members", format!("{error:#}"), cure);
         }
     };
-    let mut overview = fleet.overview();
+    let before = fleet.overview();
+    let trials = path::try_all(routes, &before);
     // Lost requests make a router step down, and then it can say why.
-    if path::check(routes, &overview, findings) {
-        overview = fleet.overview();
+    let after = (!trials.is_empty()).then(|| fleet.overview());
+    let overview = after.as_ref().unwrap_or(&before);
+    for trial in trials {
+        trial.judge(routes.config(), [&before, overview], findings);
     }
     let mut troubles = 0;
     for status in overview
@@ -62,7 +65,7 @@ pub(super) fn check(routes: &Routes, findings: &mut Findings) {
         }
     }
     for row in &overview.members {
-        member(row, &overview, findings);
+        member(row, overview, findings);
     }
     for warning in overview.warnings.iter().skip(troubles) {
         findings.warn(

@@ -7,8 +7,8 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use cluster::{Members, NodeId, Router, Routes};
-use control::{Overview, State, Status};
+use cluster::{Config, Members, NodeId, Router, Routes};
+use control::{Overview, Row, State};
 use ndn::link::Frame;
 use ndn::{Interest, InterestBuilder, Name};
 use router_common::header::{Header, kind};
@@ -34,81 +34,109 @@ struct Course {
 }
 
 struct Outcome {
+    relay: Option<String>,
     asked: usize,
     unanswered: Vec<NodeId>,
 }
 
-/// Says whether any request was lost on the way.
-pub(super) fn check(routes: &Routes, overview: &Overview, findings: &mut Findings) -> bool {
-    let config = routes.config();
-    let row = |name: &str| overview.members.iter().find(|row| row.contact.name == name);
-    let is_up = |node| row(&config.node(node).name).is_none_or(|row| row.state != State::Down);
-    let (routes, mut has_lost) = (routes.with_up(is_up), false);
-    for router in config.routers.iter().take(MAX_ROUTERS) {
-        let name = &router.name;
-        let status = row(name).and_then(|row| row.status.as_ref());
-        let course = match Course::to(&routes, router) {
-            Ok(Some(course)) => course,
-            Ok(None) => {
-                findings.ok(
-                    "path",
-                    format!("{name} is not tried, since this machine is outside allow"),
-                );
-                continue;
-            }
-            // The check of the members reports a missing route.
-            Err(_) => continue,
-        };
-        let outcome = course.run(&routes, router, &mut has_lost);
-        judge(&routes, router, status, &course, &outcome, findings);
-    }
-    has_lost
+/// What came of the requests for one address.
+pub(super) struct Trial<'a> {
+    /// Of those that share the address, the one on this machine or else the first.
+    router: &'a Router,
+    /// `None` if this machine is outside `allow`.
+    outcome: Option<Outcome>,
 }
 
-fn judge(
-    routes: &Routes,
-    router: &Router,
-    status: Option<&Status>,
-    course: &Course,
-    outcome: &Outcome,
-    findings: &mut Findings,
-) {
-    let (name, listen) = (&router.name, router.listen);
-    let from = course.relay.as_deref().unwrap_or("this machine");
-    let names = outcome
-        .unanswered
-        .iter()
-        .map(|&node| routes.config().node(node).name.as_str());
-    let silent = names.collect::<Vec<_>>().join(", ");
-    if outcome.asked == 0 {
-        findings.ok("path", format!("{name} is not tried, since no node is up"));
-    } else if silent.is_empty() {
-        let nodes = crate::output::count(outcome.asked, "node");
-        let note = if course.relay.is_none() && is_local(listen.ip()) {
-            "; that passes XDP by, so run doctor on a client too"
-        } else {
-            ""
+pub(super) fn try_all<'a>(routes: &'a Routes, overview: &Overview) -> Vec<Trial<'a>> {
+    let config = routes.config();
+    let is_up =
+        |node| row(overview, &config.node(node).name).is_none_or(|row| row.state != State::Down);
+    let live = routes.with_up(is_up);
+    let mut routers: Vec<_> = config.routers.iter().collect();
+    routers.sort_by_cached_key(|router| (router.listen, !is_local(router.own_ip())));
+    routers.dedup_by_key(|router| router.listen);
+    // The check of the members reports a missing route.
+    let trial = |router| {
+        let course = Course::to(&live, router).ok()?;
+        let outcome = course.map(|course| course.run(&live, router));
+        Some(Trial { router, outcome })
+    };
+    routers
+        .into_iter()
+        .take(MAX_ROUTERS)
+        .filter_map(trial)
+        .collect()
+}
+
+fn row<'a>(overview: &'a Overview, name: &str) -> Option<&'a Row> {
+    overview.members.iter().find(|row| row.contact.name == name)
+}
+
+impl Trial<'_> {
+    /// Takes the cluster's state from before the requests, and from after them.
+    pub(super) fn judge(
+        &self,
+        config: &Config,
+        overviews: [&Overview; 2],
+        findings: &mut Findings,
+    ) {
+        let Router {
+            name,
+            listen,
+            interface,
+            ..
+        } = self.router;
+        let Some(outcome) = self.outcome.as_ref().filter(|outcome| outcome.asked > 0) else {
+            let why = self
+                .outcome
+                .as_ref()
+                .map_or("this machine is outside allow", |_| "no node is up");
+            return findings.ok("path", format!("{listen} is not tried, since {why}"));
         };
-        findings.ok(
-            "path",
-            format!("requests from {from} to {listen} were answered by {nodes}{note}"),
-        );
-    } else if status.is_none() && outcome.unanswered.len() == outcome.asked {
-        let fact =
-            format!("{name} gives no status, and requests from {from} to {listen} get no answer");
-        findings.warn(
-            "path",
-            fact,
-            format!("start it with `hashroute router --name {name}`"),
-        );
-    } else {
-        findings.fail(
-            "path",
-            format!("requests from {from} through {name} for the names of {silent} get no answer"),
-            format!(
-                "let UDP reach {listen} and the nodes, and let replies from {listen} come back"
-            ),
-        );
+        let [before, after] = overviews.map(|overview| {
+            let sharers = config
+                .routers
+                .iter()
+                .filter(|router| router.listen == *listen);
+            let reports = sharers
+                .filter_map(|router| Some(&row(overview, &router.name)?.status.as_ref()?.report));
+            reports
+                .map(|report| report.totals.kernel_packets)
+                .reduce(u64::wrapping_add)
+        });
+        let from = outcome.relay.as_deref().unwrap_or("this machine");
+        let silent = outcome
+            .unanswered
+            .iter()
+            .map(|&node| config.node(node).name.as_str());
+        let silent = silent.collect::<Vec<_>>().join(", ");
+        if silent.is_empty() {
+            let nodes = crate::output::count(outcome.asked, "node");
+            let mut fact = format!("requests from {from} to {listen} were answered by {nodes}");
+            if before.is_some() && before == after {
+                fact += &format!(
+                    ", on the slow path; XDP is tried only from a machine behind {name}'s {interface}"
+                );
+            }
+            findings.ok("path", fact);
+        } else if before.is_none() && outcome.unanswered.len() == outcome.asked {
+            let fact = format!(
+                "{name} gives no status, and requests from {from} to {listen} get no answer"
+            );
+            findings.warn(
+                "path",
+                fact,
+                format!("start it with `hashroute router --name {name}`"),
+            );
+        } else {
+            findings.fail(
+                "path",
+                format!("requests from {from} to {listen} for the names of {silent} get no answer"),
+                format!(
+                    "let UDP reach {listen} and the nodes, and let replies from {listen} come back"
+                ),
+            );
+        }
     }
 }
 
@@ -145,7 +173,7 @@ impl Course {
         }))
     }
 
-    fn run(&self, routes: &Routes, router: &Router, has_lost: &mut bool) -> Outcome {
+    fn run(self, routes: &Routes, router: &Router) -> Outcome {
         let own = self.socket.local_addr().unwrap_or(router.listen);
         let mut waiting = names_for(routes, router, own);
         let asked = waiting.len();
@@ -153,10 +181,12 @@ impl Course {
             if waiting.is_empty() || self.ask(&mut waiting).is_err() {
                 break;
             }
-            *has_lost |= !waiting.is_empty();
         }
-        let unanswered = waiting.into_keys().collect();
-        Outcome { asked, unanswered }
+        Outcome {
+            relay: self.relay,
+            asked,
+            unanswered: waiting.into_keys().collect(),
+        }
     }
 
     /// Asks for each name once, and strikes out those that are answered.

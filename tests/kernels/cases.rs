@@ -144,7 +144,13 @@ fn unfinished_checksums(machine: &Machine) {
     site.serves_in_the_kernel("generic");
     assert!(site.in_kernel("r1", "deferred") >= 40);
     answers_hot_names(&site);
+    site.stop_inside("r1");
+    site.start_inside("", "r1");
     let log = site.log("r1");
+    assert!(
+        log.contains("xdp=generic") && !log.contains("left alone"),
+        "{log}"
+    );
     assert!(
         log.contains("refuses native XDP: virtio_net: Can't set XDP while host"),
         "{log}"
@@ -185,12 +191,18 @@ fn with_bond(machine: &Machine, case: impl FnOnce()) {
 
 fn bond(machine: &Machine) {
     with_bond(machine, || {
-        let wiring = BOND.to_owned() + &up("bond0", 2);
+        let mtu = if machine.series == "6.1" { 1500 } else { 9000 };
+        let wiring = format!("{BOND}; ip link set bond0 mtu {mtu}{}", up("bond0", 2));
         let site = machine.site(&["r1"], &wiring, on("bond0", ReplyMode::ViaRouter));
+        site.hosts.set_mtu(mtu).unwrap();
         let site = site.start();
         site.serves_in_the_kernel("native");
         assert_eq!(site.in_kernel("r1", "other_interface"), 0);
-        assert_eq!(site.in_kernel("r1", "deferred"), 0);
+        // Only the ten replies of several buffers.
+        assert_eq!(
+            site.in_kernel("r1", "deferred"),
+            if mtu == 9000 { 10 } else { 0 }
+        );
     });
 }
 

@@ -3,7 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use cluster::ReplyMode;
+use cache_policy::strategy::StrategyKind;
+use cluster::{ReplyMode, XdpMode};
 use lab::Family;
 use testkit::{Origin, fails, has, interest, succeeds, wait_until};
 
@@ -231,7 +232,7 @@ fn doctor_sends_real_requests_and_fails_where_only_they_are_lost() {
     ] {
         let (before, findings) = (rig.in_kernel("r1", "steered"), succeeds(&mut doctor(&host)));
         let proof = format!(
-            "requests from {from} to {} were answered by 3 nodes",
+            "requests from {from} to {} were answered by 3 nodes\n",
             rig.router
         );
         assert!(findings.contains(&proof), "{findings}");
@@ -255,4 +256,53 @@ fn doctor_sends_real_requests_and_fails_where_only_they_are_lost() {
         findings.contains("for the names of n2 get no answer"),
         "{findings}"
     );
+}
+
+#[test]
+fn doctors_requests_are_answered_under_every_strategy() {
+    for strategy in StrategyKind::ALL {
+        let edit = |config: &mut cluster::Config| {
+            (config.strategy, config.routers[0].xdp) = (strategy, XdpMode::Off);
+            if !strategy.is_hash_routing() {
+                config.nodes[0].parent = Some("n2".into());
+            }
+        };
+        let Some(rig) = Rig::start(Family::V4, edit) else {
+            return;
+        };
+        let findings = succeeds(&mut rig.command(&["doctor"]));
+        assert!(
+            findings.contains(", on the slow path"),
+            "{strategy}: {findings}"
+        );
+        assert_eq!(rig.origin.take_asked(), [""; 0], "{strategy}");
+    }
+}
+
+#[test]
+fn damaged_requests_never_cost_a_router_its_kernel_and_a_strangers_cost_a_node_nothing() {
+    let Some(rig) = start(Family::V4, with_af_xdp) else {
+        return;
+    };
+    let ip = Family::V4.origin().ip();
+    let stranger = rig
+        .hosts
+        .get(ip)
+        .enter(|| testkit::Peer::at((ip, 0).into()));
+    for sender in [ip, Family::V4.client()] {
+        rig.hosts.get(sender).run("ethtool -K eth0 tx off").unwrap();
+        add_rule(&rig, sender, "udp dport 6363 udp checksum set 1");
+    }
+    for _ in 0..40 {
+        stranger.send(rig.address("n1"), &interest("/damaged"));
+        assert!(stranger.poll(PATIENCE / 2).is_none());
+    }
+    assert_eq!(
+        rig.metric("n1", "ndn_dropped_total{reason=\"malformed\"}"),
+        40
+    );
+    assert_eq!(rig.metric("n1", "ndn_af_xdp"), 1);
+    // The switch had checked them before it damaged them, so the router's network stack takes them.
+    is_served_again_in_time(&rig, rig.router);
+    assert!(rig.is_attached("generic") && rig.on_slow_path("r1", "steered") >= 100);
 }

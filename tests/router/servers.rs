@@ -44,6 +44,16 @@ fn a_node_on_the_routers_machine_is_reached_in_the_kernel() {
             rig.host("r1")
                 .sysctl("ipv4/conf/all/rp_filter", "1")
                 .unwrap();
+            // Clients can be reached only from the router's address, as on a machine with several uplinks.
+            let (ip, own, client) = (
+                if family == Family::V4 { "ip" } else { "ip -6" },
+                rig.router.ip(),
+                family.client(),
+            );
+            let routes = format!(
+                "{ip} route add unreachable {client}\n{ip} rule add from {own} lookup 9\n{ip} route add {client} dev eth0 table 9"
+            );
+            rig.host("r1").run(&routes).unwrap();
             rig.wait_for_next_hops();
             let before = rig.events("n1", "requests");
             serves_with_routers_stopped(&rig, "");

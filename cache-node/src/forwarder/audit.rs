@@ -11,45 +11,28 @@ use router_common::audit::{self, Audit, Echo, ability, flag, via};
 use router_common::header::{Header, kind};
 use router_common::trial;
 
-use super::ingress::Outcome;
-use super::mailbox::Letter;
-use super::shard::{Moment, Shard};
+use super::mailbox::{Letter, Tour};
+use super::shard::{Moment, Outcome, Shard};
 use crate::Counter;
 use crate::io::Target;
 
 /// Tells this process's counts from those of an earlier one.
 static EPOCH: LazyLock<u64> = LazyLock::new(|| fastrand::u64(..));
 
-/// The requests that each router's kernel has steered to one shard, by its place in the file.
-#[derive(Default)]
-pub(super) struct Arrivals(Vec<u64>);
-
-impl Arrivals {
-    #[inline]
-    pub(super) fn count(&mut self, router: usize) {
-        if router >= self.0.len() {
-            self.0.resize(router + 1, 0);
-        }
-        self.0[router] += 1;
-    }
-}
-
-/// An audit on its way round the shards. Each adds its count after the batch in hand, so a shard
-/// that is held up delays the receipt and does not make its requests look lost.
-pub(super) struct Tour {
-    router: usize,
-    front: SocketAddr,
-    header: Header,
-    audit: Audit,
-    arrived: u64,
-    shards_seen: usize,
-}
-
 fn echo_head() -> Header {
     Header::new(kind::ECHO, 0)
 }
 
 impl Shard {
+    /// Notes a request that the kernel of the router with this index has steered here.
+    #[inline]
+    pub(super) fn count_arrival(&mut self, router: usize) {
+        if router >= self.arrivals.len() {
+            self.arrivals.resize(router + 1, 0);
+        }
+        self.arrivals[router] += 1;
+    }
+
     pub(super) fn answer_probe(
         &mut self,
         moment: &Moment<'_>,
@@ -119,7 +102,7 @@ impl Shard {
     }
 
     pub(super) fn add_to_audit(&mut self, moment: &Moment<'_>, mut tour: Box<Tour>) {
-        tour.arrived += self.arrivals.0.get(tour.router).copied().unwrap_or(0);
+        tour.arrived += self.arrivals.get(tour.router).copied().unwrap_or(0);
         tour.shards_seen += 1;
         if tour.shards_seen < self.ports.len() {
             return self.pass_on((self.index + 1) % self.ports.len(), tour);

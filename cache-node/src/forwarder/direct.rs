@@ -44,6 +44,8 @@ impl Voice {
         let udp = (!is_local).then(|| bind_as(router)).transpose()?;
         let raw = Socket::new(domain, Type::RAW, Some(Protocol::from(libc::IPPROTO_RAW)))?;
         sockets::enlarge(&raw)?;
+        // Bound, so that routing rules for that source apply.
+        bind_foreign(&raw, SocketAddr::new(router.ip(), 0))?;
         let is_refused = AtomicBool::new(false);
         Ok(Self {
             udp,
@@ -65,7 +67,6 @@ fn bind_as(router: SocketAddr) -> io::Result<Socket> {
     let udp = sockets::roomy(Domain::for_address(router))?;
     udp.set_reuse_address(true)?;
     if router.is_ipv4() {
-        udp.set_ip_transparent_v4(true)?;
         // Without "don't fragment": the complaint of a narrower link would go to the router.
         set_option(
             &udp,
@@ -73,11 +74,19 @@ fn bind_as(router: SocketAddr) -> io::Result<Socket> {
             libc::IP_MTU_DISCOVER,
             libc::IP_PMTUDISC_DONT,
         )?;
-    } else {
-        udp.set_freebind_v6(true)?;
     }
-    udp.bind(&router.into())?;
+    bind_foreign(&udp, router)?;
     Ok(udp)
+}
+
+/// Binds to an address that this machine need not have.
+fn bind_foreign(socket: &Socket, address: SocketAddr) -> io::Result<()> {
+    if address.is_ipv4() {
+        socket.set_ip_transparent_v4(true)?;
+    } else {
+        socket.set_freebind_v6(true)?;
+    }
+    socket.bind(&address.into())
 }
 
 fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {

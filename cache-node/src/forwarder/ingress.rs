@@ -16,13 +16,10 @@ use router_common::{Span, hash, packet};
 use super::asker::{Asker, Requester, Role};
 use super::mailbox::Letter;
 use super::reply::Content;
-use super::shard::{Moment, Shard};
+use super::shard::{Moment, Outcome, Shard};
 use super::sockets::Sockets;
 use crate::io::{Arrival, Inbox};
 use crate::{Counter, NDN_NAMESPACE};
-
-/// The counter of the reason, if a packet was dropped.
-pub(super) type Outcome = Result<(), Counter>;
 
 impl From<Malformed> for Counter {
     fn from(_: Malformed) -> Self {
@@ -203,7 +200,7 @@ impl Shard {
                 let outcome = self.client_datagram(moment, header.client(), asker, body);
                 // The router has let this client in, so a refusal means that the header was spoilt.
                 if from.port() != front.port() && outcome != Err(Counter::NotAllowed) {
-                    self.arrivals.count(index);
+                    self.count_arrival(index);
                 }
                 return outcome;
             }

@@ -8,9 +8,10 @@ use cache_policy::strategy::{Member, Next, Note};
 use cache_store::Entry;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use parking_lot::Mutex;
+use router_common::audit::Audit;
+use router_common::header::Header;
 
 use super::asker::Asker;
-use super::audit::Tour;
 use crate::io::Arrival;
 
 const MAX_LETTERS: usize = 8192;
@@ -26,6 +27,17 @@ pub(super) enum Stage {
     Missed,
     /// The strategy has chosen its next stop.
     Routed(Next),
+}
+
+/// An audit on its way round the shards. Each adds its count after the batch in hand, so a shard
+/// that is held up delays the receipt and does not make its requests look lost.
+pub(super) struct Tour {
+    pub(super) router: usize,
+    pub(super) front: SocketAddr,
+    pub(super) header: Header,
+    pub(super) audit: Audit,
+    pub(super) arrived: u64,
+    pub(super) shards_seen: usize,
 }
 
 pub(super) enum Letter {

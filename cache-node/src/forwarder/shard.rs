@@ -1,6 +1,6 @@
 //! One shard's state and its loop.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -12,7 +12,6 @@ use rustc_hash::FxHashMap;
 
 use super::Port;
 use super::asker::Asker;
-use super::audit::Arrivals;
 use super::direct::PathMtus;
 use super::mailbox::{Letter, Stage};
 use super::pending::Pending;
@@ -24,6 +23,9 @@ use crate::{Cooperation, Core, Counter, Snapshot, SnapshotCache};
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 /// How soon to try again when the device would not take all of a lane's frames.
 const RETRY_LANE: Duration = Duration::from_micros(200);
+
+/// The counter of the reason, if a packet was dropped.
+pub(super) type Outcome = Result<(), Counter>;
 
 /// What stays the same through one batch of work.
 pub(super) struct Moment<'a> {
@@ -53,7 +55,8 @@ pub(super) struct Shard {
     pub(super) pending: Pending,
     pub(super) outbox: Outbox,
     pub(super) lane: Option<Lane>,
-    pub(super) arrivals: Arrivals,
+    /// The requests that each router's kernel has steered here, by its place in the file.
+    pub(super) arrivals: Vec<u64>,
     pub(super) path_mtus: PathMtus,
     /// Apart, so that clients' fragments cannot push out those of origins.
     pub(super) client_pieces: Reassembler,
@@ -84,7 +87,7 @@ impl Shard {
             pending: Pending::default(),
             outbox: Outbox::default(),
             lane,
-            arrivals: Arrivals::default(),
+            arrivals: Vec::new(),
             path_mtus: PathMtus::default(),
             client_pieces: Reassembler::default(),
             origin_pieces: Reassembler::default(),
@@ -143,8 +146,8 @@ impl Shard {
     /// Adds one batch, and says whether more may be waiting.
     fn receive_from_lane(&mut self, inbox: &mut Inbox) -> bool {
         let (Port { counters, lane, .. }, mut arrived) = (&self.ports[self.index], [0; 2]);
-        let take = |datagram: Option<(SocketAddr, &[u8])>| match datagram {
-            Some((from, bytes)) => {
+        let take = |datagram: Result<(SocketAddr, &[u8]), Option<IpAddr>>| match datagram {
+            Ok((from, bytes)) => {
                 counters.count(Counter::AfXdpReceived);
                 arrived[usize::from(matches!(bytes, [MAGIC, _, kind::PROBE, ..]))] += 1;
                 inbox.push(
@@ -157,7 +160,12 @@ impl Shard {
                     None,
                 );
             }
-            None => counters.count(Counter::Malformed),
+            Err(sender) => {
+                counters.count(Counter::Malformed);
+                // The lane may be what spoils a client's packets, but a stranger's prove nothing.
+                let is_known = |ip| self.core.snapshot().members.may_answer(ip);
+                arrived[0] += u64::from(!sender.is_some_and(is_known));
+            }
         };
         let has_more = self.lane.as_mut().is_some_and(|lane| lane.receive(take));
         for (total, more) in lane

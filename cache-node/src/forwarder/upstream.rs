@@ -8,10 +8,9 @@ use ndn::Interest;
 use ndn::link::{Token, nack};
 
 use super::asker::{Asker, Requester, Role};
-use super::ingress::Outcome;
 use super::pending::{Entered, Fetch, Source, Waiter};
 use super::reply::{Answer, Body, Content};
-use super::shard::{Moment, Shard};
+use super::shard::{Moment, Outcome, Shard};
 use crate::{Counter, Object};
 
 /// The longest that a request is kept, whatever its Interest asks for.

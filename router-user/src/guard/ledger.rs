@@ -47,6 +47,8 @@ pub(super) struct Ledger {
     pub(super) direct: Echoes,
     /// The last rounds in which requests and frames arrived.
     pub(super) arrived_in: [Option<u64>; 2],
+    /// The last round in which it was found to miss much of a heavy load.
+    pub(super) strained_in: Option<u64>,
     /// Which of the possible witnesses is used.
     pub(super) witness: usize,
     /// Why its requests take the slow path, if only its own do.

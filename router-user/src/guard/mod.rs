@@ -7,6 +7,7 @@
 mod ledger;
 #[cfg(test)]
 mod tests;
+mod words;
 
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -18,12 +19,15 @@ use router_common::header::mapped;
 use router_common::maps::sender;
 
 use self::ledger::Ledger;
+use self::words::{DETOUR, THROUGH_ROUTER, explain, strain};
 use crate::{Fault, Reading, Retry, Trouble};
 
 /// The most nodes audited in a round without a suspicion.
 const MAX_ROUTINE_AUDITS: usize = 64;
 /// Another node's path counts as sound if packets arrived there this few rounds ago.
 const RECENT_ROUNDS: u64 = 1;
+/// How long a busy node's loss is shown.
+const STRAIN_ROUNDS: u64 = 100;
 /// Direct echoes in a row that let a node reply directly again.
 const ECHOES_TO_TRUST: u32 = 10;
 
@@ -35,6 +39,8 @@ pub(crate) struct Subject<'a> {
     /// From its last answer to a probe, or 0 if it is down.
     pub(crate) abilities: u8,
     pub(crate) is_local: bool,
+    /// Whether the router can send it an echo that it has wrapped as a reply.
+    pub(crate) takes_echoes: bool,
     /// The requests sent there by the kernel, and by any path.
     pub(crate) steered: u64,
     pub(crate) traffic: u64,
@@ -117,6 +123,9 @@ impl Guard {
         let (least, mut losses) = (self.least_missing(), Vec::new());
         for (node, subject) in subjects.iter().enumerate() {
             let ledger = &mut self.ledgers[node];
+            ledger
+                .strained_in
+                .take_if(|round| *round + STRAIN_ROUNDS < self.round);
             if subject.abilities & ability::AUDITS == 0 {
                 ledger.lose_touch();
             }
@@ -129,10 +138,18 @@ impl Guard {
             ];
             for (fault, reading) in paths {
                 match reading {
-                    Reading::Arriving => ledger.arrived_in[fault as usize] = Some(self.round),
+                    Reading::Arriving | Reading::Strained => {
+                        ledger.arrived_in[fault as usize] = Some(self.round);
+                    }
                     Reading::Lost => losses.push((node, fault)),
                     Reading::Unsure => {}
                 }
+            }
+            if readings.requests == Reading::Strained
+                && ledger.strained_in.replace(self.round).is_none()
+            {
+                let trouble = strain(subject.name);
+                tracing::warn!(cure = trouble.cure, "{}", trouble.cause);
             }
             self.is_on_trial &= readings.requests != Reading::Arriving || subject.is_local;
             self.judge_direct(node, readings.direct);
@@ -244,7 +261,8 @@ impl Guard {
                     .no_direct
                     .map(|_| (Fault::DirectReplies, THROUGH_ROUTER));
                 let all = detour.into_iter().chain(no_direct);
-                all.map(|(fault, remedy)| explain(fault, name, remedy))
+                let all = all.map(|(fault, remedy)| explain(fault, name, remedy));
+                all.chain(one.strained_in.map(|_| strain(name)))
             });
         whole.chain(of_nodes).collect()
     }
@@ -303,37 +321,12 @@ impl Guard {
                 witness_port: witness.port().to_be_bytes(),
                 node: (node as NodeId).to_be_bytes(),
                 flags: bit(tests_direct, flag::TEST_DIRECT)
-                    | bit(is_steered, flag::TEST_FRAME)
+                    | bit(is_steered && subject.takes_echoes, flag::TEST_FRAME)
                     | bit(ledger.no_direct.is_some(), flag::NO_DIRECT),
                 ..Audit::zeroed()
             };
             audits.push((node as NodeId, audit));
         }
         audits
-    }
-}
-
-const DETOUR: &str = "its requests take the slow path";
-const THROUGH_ROUTER: &str = "it replies through the router";
-
-fn explain(fault: Fault, node: &str, remedy: &str) -> Trouble {
-    let (cause, cure) = match fault {
-        Fault::Requests => (
-            format!("requests that the kernel steers do not reach {node}"),
-            "look for a filter on the way, or a driver or offload that spoils what XDP sends",
-        ),
-        Fault::Replies => (
-            format!("replies from {node} do not get through the router's kernel"),
-            "look for a filter on the way, or a driver or offload that spoils what XDP sends",
-        ),
-        _ => (
-            format!("replies that {node} sends from the router's address do not arrive"),
-            "let that source address through the node's firewall and any anti-spoofing filter, or set reply = \"via-router\"",
-        ),
-    };
-    Trouble {
-        fault: Some(fault),
-        cause: format!("{cause}, so {remedy}"),
-        cure,
     }
 }

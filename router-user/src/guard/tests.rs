@@ -38,6 +38,7 @@ impl Model {
             listen: ([198, 18, 0, host], 6363).into(),
             abilities: ability::AUDITS | ability::WITNESSES,
             is_local: false,
+            takes_echoes: true,
             steered: 0,
             traffic: 0,
         };
@@ -238,4 +239,18 @@ fn idle_nodes_and_those_of_an_earlier_release_get_no_audit() {
         (model.audits, model.guard.caution()),
         (before, Caution::default())
     );
+}
+
+#[test]
+fn a_busy_nodes_loss_is_shown_for_a_while_and_slows_nothing() {
+    let mut model = Model::new(true);
+    for _ in 0..20 {
+        model.subjects[1].steered += 5000;
+        model.run(1, [5000; 3]);
+    }
+    let troubles = model.guard.troubles();
+    assert!(matches!(&troubles[..], [one] if one.cause.contains("steers to n1 do not arrive")));
+    assert_eq!(model.guard.caution(), Caution::default());
+    model.run(120, [5000; 3]);
+    assert_eq!(model.guard.troubles(), []);
 }

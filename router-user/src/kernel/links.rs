@@ -72,6 +72,8 @@ pub(super) struct Links {
     filtered: BTreeSet<u32>,
     /// Whether the kernel has refused a link for traffic control.
     needs_filters: bool,
+    /// The id of the program whose link last gave way to one in the other mode.
+    own_program: Option<u32>,
 }
 
 impl Links {
@@ -99,6 +101,7 @@ impl Links {
             filtered: held.keys().filter_map(|name| index_in(name)).collect(),
             held,
             needs_filters: false,
+            own_program: None,
         }
     }
 
@@ -123,9 +126,13 @@ impl Links {
             Hook::Native
         };
         let other = link_name(interface, other);
+        // The interface may be described as it was before a link of ours was released.
+        if self.held.contains_key(&other) {
+            self.own_program = interface.xdp_program;
+        }
         if let Some(id) = interface
             .xdp_program
-            .filter(|_| !self.held.contains_key(&other))
+            .filter(|&id| Some(id) != self.own_program)
         {
             bail!(
                 "{} already has an XDP program (id {id}), which is left alone",

@@ -25,7 +25,7 @@ pub use self::pins::{pin_folder, require_own_pins};
 pub use self::program::Program;
 pub(crate) use self::program::{load_lane, program};
 pub use self::surroundings::Surroundings;
-use self::surroundings::{Placement, loses_tags};
+use self::surroundings::{Placement, tag_stripper};
 use crate::guard::Caution;
 use crate::lane::Host;
 use crate::network::Survey;
@@ -161,7 +161,7 @@ impl Kernel {
             .into_iter()
             .collect();
         wanted.extend(on_exits);
-        self.host_lane(config, &wanted);
+        self.host_lane(config, &wanted, &mut complaints);
         let has_late = self.attach_late(&mut wanted, replies_return, &mut complaints);
         self.links.keep_only(&wanted);
         if let Some(earlier) = replaced {
@@ -221,19 +221,20 @@ impl Kernel {
         if self.native_refusal(interface).is_some() {
             return Ok(false);
         }
-        let Err(error) = self
+        let name = &interface.name;
+        let why = if interface.has_native_xdp == Some(false) {
+            format!("the driver of {name} does not support XDP in native mode")
+        } else if let Err(error) = self
             .links
             .attach(&mut self.program, interface, Hook::Native)?
-        else {
+        {
+            let program = self.program.xdp()?.fd()?.as_fd();
+            let words = Network::open()?.native_refusal(interface.index, program);
+            let words = words.unwrap_or_else(|| format!("{error:#}"));
+            format!("the driver of {name} refuses native XDP: {words}")
+        } else {
             return Ok(true);
         };
-        let program = self.program.xdp()?.fd()?.as_fd();
-        let words = Network::open()?.native_refusal(interface.index, program);
-        let why = format!(
-            "the driver of {} refuses native XDP: {}",
-            interface.name,
-            words.unwrap_or_else(|| format!("{error:#}"))
-        );
         (self.native_refusals).insert(interface.index, (interface.clone(), why));
         Ok(false)
     }
@@ -256,10 +257,10 @@ impl Kernel {
         match choose(router, survey, self.native_refusal(interface)) {
             (Hook::Native, Some(why)) => bail!("native XDP cannot work: {why}"),
             (Hook::Native, None) if self.attach_natively(interface)? => {
-                if loses_tags(survey, interface) {
+                if let Some(card) = tag_stripper(survey) {
                     complaints.insert(format!(
                         "{0} strips VLAN tags before XDP, so what is sent to clients goes through the network stack, which is slower; run `ethtool -K {0} rxvlan off`",
-                        interface.name
+                        card.name
                     ));
                 }
                 Ok(Hook::Native)
@@ -322,6 +323,7 @@ impl Kernel {
         let is_needed = self.program.hot.is_some()
             || !self.around.deferred.is_empty()
             || self.around.client_sender == sender::LATE
+            || (replies_return && (wanted.len() > 1 || self.around.interface.kind == Kind::Bond))
             || wanted.iter().any(|&(_, hook)| hook == Hook::Generic);
         let (count, mut is_there) = (if replies_return { wanted.len() } else { 1 }, is_needed);
         for (interface, _) in wanted.clone().into_iter().take(count).filter(|_| is_needed) {
@@ -340,7 +342,12 @@ impl Kernel {
     }
 
     /// A socket on a bond gets nothing from native XDP, which runs under it.
-    fn host_lane(&mut self, config: &cluster::Config, attached: &[(&Interface, Hook)]) {
+    fn host_lane(
+        &mut self,
+        config: &cluster::Config,
+        attached: &[(&Interface, Hook)],
+        complaints: &mut BTreeSet<String>,
+    ) {
         let can_hand_over = |index| {
             attached.iter().any(|&(interface, hook)| {
                 interface.index == index && (hook, interface.kind) != (Hook::Native, Kind::Bond)
@@ -348,7 +355,12 @@ impl Kernel {
         };
         let lane = self.around.lane.filter(|&(_, index)| can_hand_over(index));
         self.host = lane.and_then(|(node, _)| {
-            (self.host.take()).or_else(|| Host::listen(config.node(node).listen).ok())
+            let cluster::Node { name, listen, .. } = config.node(node);
+            let host = self.host.take().map_or_else(|| Host::listen(*listen), Ok);
+            let complain = |error: &_| {
+                _ = complaints.insert(format!("cannot feed the af_xdp of {name}: {error}"))
+            };
+            host.inspect_err(complain).ok()
         });
     }
 }

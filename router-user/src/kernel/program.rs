@@ -136,7 +136,14 @@ impl Program {
             .map_max_entries("PINS", (2 * settings.pin_lines).max(1))
             .map_max_entries("HOT_INDEX", settings.hot_lines.max(1))
             .map_max_entries("HOT_ENTRIES", HotMaps::slots(settings.hot_lines).max(1))
-            .map_max_entries("RATES", if is_limited { rate::SLOTS as u32 } else { 1 })
+            .map_max_entries(
+                "RATES",
+                if is_limited {
+                    2 * rate::SLOTS as u32
+                } else {
+                    1
+                },
+            )
             .map_max_entries("SAMPLES", if is_hot { SAMPLE_RING_BYTES } else { 1 })
             .map_max_entries(
                 "LANES",

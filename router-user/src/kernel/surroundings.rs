@@ -42,9 +42,11 @@ impl Placement<'_> {
     }
 }
 
-/// Whether tagged frames reach native XDP without their tags.
-pub(super) fn loses_tags(survey: &Survey, interface: &Interface) -> bool {
-    survey.trunks.contains(&interface.index) && Offloads::of(&interface.name).strips_tags
+/// The card that keeps the tags of the router's VLANs from native XDP, if one does.
+pub(super) fn tag_stripper(survey: &Survey) -> Option<&Interface> {
+    let is_trunk = survey.trunks.contains(&survey.interface.index);
+    let mut cards = survey.interface.cards().iter();
+    cards.find(|card| is_trunk && Offloads::of(&card.name).strips_tags)
 }
 
 impl Surroundings {
@@ -54,8 +56,14 @@ impl Surroundings {
             hook == Hook::Generic && survey.trunks.contains(&interface.index)
         };
         let is_hidden = hides_tags(&(&survey.interface, placement.hook));
-        let is_lost = loses_tags(survey, &survey.interface);
-        let for_clients = is_hidden || is_lost || placement.on_exits.iter().any(hides_tags);
+        let is_lost = tag_stripper(survey).is_some();
+        // Replies that come in by an exit are redirected too.
+        let is_one_way = placement.hook == Hook::Native
+            && placement.replies_return
+            && !survey.exits.is_empty()
+            && survey.interface.takes_redirects == Some(false);
+        let for_clients =
+            is_hidden || is_lost || is_one_way || placement.on_exits.iter().any(hides_tags);
         // A reply through the router takes its tag from the request's steering header.
         let for_nodes = is_hidden || (is_lost && placement.replies_return);
         let is_deaf = |way: &Way| {

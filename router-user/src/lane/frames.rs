@@ -1,6 +1,6 @@
 //! Between untagged Ethernet frames and UDP datagrams.
 
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use router_common::ip::{self, Ipv4, Ipv6, UDP_BYTES, Udp, Words};
 use router_common::{checksum, header};
@@ -12,14 +12,7 @@ pub(super) const LINK_BYTES: usize = 14;
 /// The sender and payload of what the XDP program has found to be whole UDP for the node, unless
 /// its checksum is wrong or its sender cannot be on a wire.
 pub(super) fn read(frame: &[u8]) -> Option<(SocketAddr, &[u8])> {
-    let packet = frame.get(LINK_BYTES..)?;
-    let (source, destination, datagram) = if packet.first()? >> 4 == 4 {
-        let (ip, rest) = split::<Ipv4>(packet)?;
-        (ip::mapped(ip.source), ip::mapped(ip.destination), rest)
-    } else {
-        let (ip, rest) = split::<Ipv6>(packet)?;
-        (ip.source, ip.destination, rest)
-    };
+    let (source, destination, datagram) = addresses(frame)?;
     let udp = split::<Udp>(datagram)?.0;
     let len = u16::from_be(udp.len);
     let (datagram, pseudo_sum) = (
@@ -30,12 +23,34 @@ pub(super) fn read(frame: &[u8]) -> Option<(SocketAddr, &[u8])> {
     let is_unchecked = udp.checksum == 0 || checksum::is_fold_of(udp.checksum, pseudo_sum);
     let is_intact =
         is_unchecked || checksum::fold(pseudo_sum + checksum::bytes(datagram)) == 0xFFFF;
-    let sender = Ipv6Addr::from(bytemuck::cast::<_, [u8; 16]>(source)).to_canonical();
+    let sender = address(source);
     let is_real = !(sender.is_loopback() || sender.is_multicast() || sender.is_unspecified());
     (is_intact && is_real).then_some((
         (sender, u16::from_be(udp.source)).into(),
         datagram.get(UDP_BYTES..)?,
     ))
+}
+
+/// Who a frame claims to be from.
+pub(super) fn sender(frame: &[u8]) -> Option<IpAddr> {
+    addresses(frame).map(|(source, ..)| address(source))
+}
+
+fn address(words: Words) -> IpAddr {
+    Ipv6Addr::from(bytemuck::cast::<_, [u8; 16]>(words)).to_canonical()
+}
+
+/// The source, the destination, and what follows the IP header.
+#[inline]
+fn addresses(frame: &[u8]) -> Option<(Words, Words, &[u8])> {
+    let packet = frame.get(LINK_BYTES..)?;
+    if packet.first()? >> 4 == 4 {
+        let (ip, rest) = split::<Ipv4>(packet)?;
+        Some((ip::mapped(ip.source), ip::mapped(ip.destination), rest))
+    } else {
+        let (ip, rest) = split::<Ipv6>(packet)?;
+        Some((ip.source, ip.destination, rest))
+    }
 }
 
 fn split<T: bytemuck::Pod>(bytes: &[u8]) -> Option<(&T, &[u8])> {

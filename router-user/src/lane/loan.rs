@@ -1,7 +1,6 @@
 //! An interface has one XDP program, so a router lends the maps of its own to the node beside it.
 //!
-//! They meet on an abstract socket, which only their network namespace can reach. The maps let their
-//! holder add `AF_XDP` sockets, and making one takes privileges of its own.
+//! They meet on an abstract socket, which only their network namespace can reach.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -10,10 +9,14 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{self, UnixListener, UnixStream};
 
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::unistd::geteuid;
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
+use rustix::process::Pid;
+use rustix::thread::{CapabilitySet, capabilities};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 /// The most borrowers at once. The oldest gives way, and asks again.
@@ -49,6 +52,9 @@ impl Host {
             .map_while(Result::ok)
             .take(MAX_BORROWERS)
         {
+            if !may_borrow(&stream) {
+                continue;
+            }
             let mut space = [MaybeUninit::uninit(); SPACE];
             let mut control = SendAncillaryBuffer::new(&mut space);
             control.push(SendAncillaryMessage::ScmRights(&maps));
@@ -59,6 +65,15 @@ impl Host {
             }
         }
     }
+}
+
+/// The router's own user may, and whoever has the privilege to make an `AF_XDP` socket.
+fn may_borrow(stream: &UnixStream) -> bool {
+    getsockopt(stream, PeerCredentials).is_ok_and(|peer| {
+        let granted = Pid::from_raw(peer.pid()).and_then(|pid| capabilities(Some(pid)).ok());
+        [0, geteuid().as_raw()].contains(&peer.uid())
+            || granted.is_some_and(|sets| sets.effective.contains(CapabilitySet::NET_RAW))
+    })
 }
 
 /// The node's side.

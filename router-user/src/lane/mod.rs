@@ -9,7 +9,7 @@ mod loan;
 mod queue;
 mod ways;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -189,12 +189,16 @@ impl Lane {
         self.queues.iter().map(Queue::descriptor)
     }
 
-    /// Gives `take` one batch: each datagram with its sender, or `None` for a damaged one. Says
-    /// whether more may be waiting.
-    pub fn receive(&mut self, mut take: impl FnMut(Option<(SocketAddr, &[u8])>)) -> bool {
+    /// Gives `take` one batch: each datagram with its sender, or who a damaged one claims to be
+    /// from. Says whether more may be waiting.
+    pub fn receive(
+        &mut self,
+        mut take: impl FnMut(Result<(SocketAddr, &[u8]), Option<IpAddr>>),
+    ) -> bool {
         let mut has_more = false;
         for queue in &mut self.queues {
-            has_more |= queue.receive(|frame| take(frames::read(frame)));
+            has_more |= queue
+                .receive(|frame| take(frames::read(frame).ok_or_else(|| frames::sender(frame))));
         }
         has_more
     }

@@ -86,6 +86,15 @@ impl Interface {
         interface
     }
 
+    /// The interfaces on which its native XDP runs: a bond's ports, or else itself.
+    pub fn cards(&self) -> &[Self] {
+        if self.kind == Kind::Bond {
+            &self.ports
+        } else {
+            std::slice::from_ref(self)
+        }
+    }
+
     /// Why frames that native XDP sends here would be lost without a trace, and the cure.
     pub fn native_obstacle(&self) -> Option<String> {
         let is_deaf = self.kind == Kind::Veth && self.takes_redirects != Some(true);

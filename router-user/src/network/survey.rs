@@ -28,6 +28,12 @@ pub(crate) struct Survey {
 }
 
 impl Survey {
+    /// The way to a node, if it leaves by the clients' interface.
+    pub(crate) fn client_side_way(&self, node: NodeId) -> Option<Way> {
+        let way = self.ways.get(usize::from(node)).copied().flatten();
+        way.filter(|way| way.ifindex == self.interface.index)
+    }
+
     /// The router's interface, then the exits.
     pub(crate) fn interfaces(&self) -> impl Iterator<Item = &Interface> {
         [&self.interface].into_iter().chain(&self.exits)
