@@ -55,7 +55,7 @@ reasons! {
     TrailingBytes = "trailing_bytes", Passed;
     /// The steering header would take the packet past the MTU.
     NoRoom = "no_room", Passed;
-    /// The frame cannot grow to hold hot Data, so a traffic-control program answers.
+    /// The frame cannot grow at its end, so a traffic-control program takes it on.
     NoTailroom = "no_tailroom", Passed;
     /// XDP cannot send it intact, so a traffic-control program takes it on.
     Deferred = "deferred", Passed;

@@ -11,6 +11,7 @@ use router_common::reason::Reason;
 
 use crate::frame::{Frame, opaque};
 use crate::headers::link_bytes;
+use crate::maps::SCRATCH;
 
 /// A rewritten packet: why, and the interface that it leaves by.
 pub struct Sent(pub Reason, pub u32);
@@ -42,6 +43,20 @@ pub trait Buffer {
 
     /// Drops all before the IP packet at `inner_at` but room for a link header. Gives the same.
     fn unwrap(&self, inner_at: usize, overhead: usize, vlan: u16) -> Result<u16, Reason>;
+
+    /// Moves `payload` back by the steering header's length, and gives its new place. The headers
+    /// stay, as they must if a checksum is unfinished.
+    #[inline(always)]
+    fn move_payload(&self, payload: Span) -> Result<Span, Reason> {
+        // SAFETY: the value is this CPU's own, and a run is not preempted.
+        let scratch = unsafe { &mut *SCRATCH.get_ptr_mut(0).ok_or(Reason::NoRoom)? };
+        let (start, end) = (payload.start + HEADER_BYTES, payload.end + HEADER_BYTES);
+        (self.load(payload.start, scratch, payload.len()))
+            .and_then(|()| self.resize(end))
+            .ok_or(Reason::NoTailroom)?;
+        (self.store(start, scratch, payload.len())).ok_or(Reason::SendFailed)?;
+        Ok(Span { start, end })
+    }
 }
 
 /// `len`, if it is from 1 to `most`, in a way that the verifier sees.

@@ -32,9 +32,9 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
     let frame = buffer.frame();
     let datagram = parse::datagram::<V6>(buffer, Destination::Router, state.unknown_zero)?;
     // A socket buffer keeps a note of where to finish its checksum, which XDP cannot move.
-    let must_defer = |to| GENERIC && datagram.is_unfinished(to);
+    let has_note = |to| GENERIC && datagram.is_unfinished(to);
     if datagram.first_byte == MAGIC {
-        let may_send = may_send_to_clients::<B>(state, must_defer(member_ip::<V6>()));
+        let may_send = may_send_to_clients::<B>(state, has_note(member_ip::<V6>()));
         return reply::from_member::<V6>(buffer, state, &datagram, may_send);
     }
     if !is_client_side(buffer.ingress(), state) {
@@ -59,7 +59,7 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
         }
         match hot::find(frame, &datagram, &request, hash) {
             hot::Found::Answer(entry) => {
-                may_send_to_clients::<B>(state, must_defer(router_ip::<V6>()))?;
+                may_send_to_clients::<B>(state, has_note(router_ip::<V6>()))?;
                 match hot::answer::<V6>(buffer, state, &datagram, request.token, entry) {
                     Err(Reason::NoRoom) => kind = kind::SPREAD,
                     outcome => return outcome,
@@ -69,8 +69,8 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
             hot::Found::Nothing => {}
         }
     }
-    let must_defer = must_defer(router_ip::<V6>());
-    steer::to_node::<V6, B>(buffer, state, &datagram, hash, kind, must_defer)
+    let has_note = has_note(router_ip::<V6>());
+    steer::to_node::<V6, B>(buffer, state, &datagram, hash, kind, has_note)
 }
 
 #[inline(always)]

@@ -14,7 +14,7 @@ use router_common::reason::Reason;
 use crate::buffer::{Buffer, bounded, frame_of, succeeded};
 use crate::frame::Frame;
 use crate::headers::{ETHERNET_BYTES, VLAN, VLAN_ID, ip_bytes};
-use crate::maps::{SCRATCH, setting};
+use crate::maps::setting;
 
 /// Makes the whole packet readable if it may be for the router, and else gives `None`.
 #[inline(always)]
@@ -91,19 +91,12 @@ impl Buffer for TcContext {
         field() == before
     }
 
-    /// Moves the payload and not the headers, since an unfinished checksum must stay where it is.
     #[inline(always)]
     fn make_room(&self, payload: Span, overhead: usize, vlan: u16) -> Result<u16, Reason> {
         if payload.start != ETHERNET_BYTES + overhead {
             return Err(Reason::NoRoom);
         }
-        // SAFETY: the value is this CPU's own, and a run is not preempted.
-        let scratch = unsafe { &mut *SCRATCH.get_ptr_mut(0).ok_or(Reason::NoRoom)? };
-        Buffer::load(self, payload.start, scratch, payload.len())
-            .and_then(|()| self.resize(payload.end + HEADER_BYTES))
-            .ok_or(Reason::NoRoom)?;
-        Buffer::store(self, payload.start + HEADER_BYTES, scratch, payload.len())
-            .ok_or(Reason::SendFailed)?;
+        self.move_payload(payload)?;
         retag(self, vlan)
     }
 

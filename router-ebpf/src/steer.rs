@@ -17,6 +17,7 @@ use crate::lane;
 use crate::maps::{PINS, State, setting};
 use crate::parse::Datagram;
 
+/// `has_note` says that a socket buffer seems to note where its checksum is to be finished.
 #[inline(always)]
 pub fn to_node<const V6: bool, B: Buffer>(
     buffer: &B,
@@ -24,7 +25,7 @@ pub fn to_node<const V6: bool, B: Buffer>(
     datagram: &Datagram,
     hash: u64,
     kind: u8,
-    must_defer: bool,
+    has_note: bool,
 ) -> Result<Sent, Reason> {
     let node = pick(state, hash, kind);
     if node == NO_NODE {
@@ -32,7 +33,9 @@ pub fn to_node<const V6: bool, B: Buffer>(
     }
     let node = usize::from(node) % MAX_NODES;
     let hop = &state.table.hops[node];
-    let exit = exit(buffer, hop, must_defer)?;
+    // An interface that takes unfinished checksums in can also send them, if they stay in place.
+    let keeps_note = has_note && hop.ifindex == buffer.ingress();
+    let exit = exit(buffer, hop, has_note && !keeps_note)?;
     let payload_len = HEADER_BYTES + datagram.payload.len();
     if datagram_overhead(V6) + payload_len > hop.mtu as usize {
         return Err(Reason::NoRoom);
@@ -43,10 +46,18 @@ pub fn to_node<const V6: bool, B: Buffer>(
     if B::IS_LATE && !is_intact::<V6>(frame, datagram) {
         return Err(Reason::OverBound);
     }
+    if keeps_note && checksum == datagram.checksum {
+        // It is right as it is, so there may be no note.
+        return Err(Reason::Deferred);
+    }
     let link = frame.first().ok_or(Reason::Malformed)?;
     let header = header_for(link, buffer.hidden_vlan(), state, datagram, hash, kind);
 
-    let vlan = buffer.make_room(datagram.payload, datagram_overhead(V6), hop.vlan)?;
+    let mut payload = datagram.payload;
+    if keeps_note {
+        payload = buffer.move_payload(payload)?;
+    }
+    let vlan = buffer.make_room(payload, datagram_overhead(V6), hop.vlan)?;
     let ip_at = headers::link_bytes(vlan);
     let (source, len) = (
         header::source_port(hash).to_be(),
@@ -57,7 +68,7 @@ pub fn to_node<const V6: bool, B: Buffer>(
         source,
         destination: hop.port,
         len: len.to_be(),
-        checksum: if buffer.will_finish_checksum(field_at) {
+        checksum: if keeps_note || buffer.will_finish_checksum(field_at) {
             checksum::fold(ip::pseudo_sum(member_ip::<V6>(), hop.ip, len))
         } else {
             updated::<V6>(checksum, &header, source, hop.ip, hop.port)

@@ -80,6 +80,10 @@ pub(crate) fn run(plan: &Plan) -> Result<Vec<Ratio>> {
             let mut config = FAMILY.cluster(3);
             config.routers[0].xdp = mode;
             wire.start(config, |_| ())?;
+            // The generator takes what is meant for the nodes, for which the router would step down.
+            if mode == Native {
+                wire.freeze_router();
+            }
             load(wire, HEADER_BYTES)
         })?;
     }

@@ -142,6 +142,12 @@ impl Wire {
         Ok(())
     }
 
+    /// Stops the router's process, once it has had a second to learn its next hops.
+    pub(crate) fn freeze_router(&self) {
+        std::thread::sleep(Duration::from_millis(1200));
+        (self.lab.as_ref()).inspect(|lab| lab.running["r1"].signal(testkit::Signal::SIGSTOP));
+    }
+
     /// Moves the far side's receive work to the measured core.
     pub(crate) fn receive_on_measured_core(&mut self) -> Result<()> {
         self.measured
