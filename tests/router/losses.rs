@@ -62,6 +62,7 @@ fn is_served_again_in_time(rig: &Rig, server: SocketAddr) {
             break;
         }
     }
+    println!("{lost} tries were lost");
     assert!(lost > 0, "the path was never broken");
 }
 

@@ -73,7 +73,15 @@ fn the_packages_install_and_do_the_main_job_unprivileged() {
 
     check_extras(&local);
     run_the_example(&root.join("usr"));
+    let enabled = root.join("etc/systemd/system/multi-user.target.wants");
+    succeeds(Command::new("systemctl").arg("--root").arg(&root).args([
+        "enable",
+        "hashroute-node@n1",
+        "hashroute-router@r1",
+    ]));
+    assert_eq!(fs::read_dir(&enabled).unwrap().count(), 2);
     dpkg(["--purge", "hashroute"]);
+    assert_eq!(fs::read_dir(&enabled).unwrap().count(), 0);
     assert!(!root.join("usr/bin/hashroute").exists());
 }
 

@@ -15,3 +15,10 @@ fn task(name: &str) -> Option<Command> {
     command.args([name, "--binary"]).arg(&binary);
     testkit::available("a built hashroute", binary.exists()).then_some(command)
 }
+
+#[test]
+fn load_says_how_to_make_a_cluster_file() {
+    let mut load = Command::new(env!("CARGO_BIN_EXE_xtask"));
+    load.args(["load", "--interface=lab0", "--config=absent.toml"]);
+    testkit::fails(&mut load, 1, "`cp packaging/cluster.toml absent.toml`");
+}
