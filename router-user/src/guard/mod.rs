@@ -9,6 +9,7 @@ mod ledger;
 mod tests;
 mod words;
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Instant;
 
@@ -86,7 +87,7 @@ impl Guard {
     pub(crate) fn follow(&mut self, names: impl Iterator<Item = String>) {
         let names = std::mem::replace(&mut self.names, names.collect());
         let ledgers = std::mem::take(&mut self.ledgers);
-        let mut known: std::collections::BTreeMap<_, _> = names.into_iter().zip(ledgers).collect();
+        let mut known: BTreeMap<_, _> = names.into_iter().zip(ledgers).collect();
         let ledger = |name| known.remove(name).unwrap_or_default();
         self.ledgers = self.names.iter().map(ledger).collect();
     }
