@@ -112,12 +112,14 @@ impl Trial<'_> {
         let silent = silent.collect::<Vec<_>>().join(", ");
         if silent.is_empty() {
             let nodes = crate::output::count(outcome.asked, "node");
-            let mut fact = format!("requests from {from} to {listen} were answered by {nodes}");
-            if before.is_some() && before == after {
-                fact += &format!(
+            let how = if before.is_some() && before == after {
+                format!(
                     ", on the slow path; XDP is tried only from a machine behind {name}'s {interface}"
-                );
-            }
+                )
+            } else {
+                String::new()
+            };
+            let fact = format!("requests from {from} to {listen} were answered by {nodes}{how}");
             findings.ok("path", fact);
         } else if before.is_none() && outcome.unanswered.len() == outcome.asked {
             let fact = format!(

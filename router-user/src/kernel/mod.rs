@@ -358,7 +358,7 @@ impl Kernel {
             let cluster::Node { name, listen, .. } = config.node(node);
             let host = self.host.take().map_or_else(|| Host::listen(*listen), Ok);
             let complain = |error: &_| {
-                _ = complaints.insert(format!("cannot feed the af_xdp of {name}: {error}"))
+                _ = complaints.insert(format!("cannot feed the af_xdp of {name}: {error}"));
             };
             host.inspect_err(complain).ok()
         });
