@@ -9,8 +9,7 @@ use std::time::Instant;
 
 use cluster::{Config, Handover, Members, NodeId, NodeView, Routes, Watch};
 use parking_lot::Mutex;
-use router_common::audit::ability;
-use router_common::header::{Header, kind};
+use router_common::audit;
 
 use crate::forwarder::DirectReplies;
 use crate::origins::Origins;
@@ -105,7 +104,7 @@ impl Picture {
 
     fn probe(&self, socket: Option<&UdpSocket>) {
         self.watch.answers().record(self.me, &[1]);
-        let probe = [Header::new(kind::PROBE, 0).as_bytes(), &[ability::AUDITS]].concat();
+        let probe = audit::probe();
         for (node, socket) in self
             .routes
             .ids()

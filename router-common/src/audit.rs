@@ -4,7 +4,7 @@ use core::net::SocketAddr;
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::header::{mapped, socket_address};
+use crate::header::{HEADER_BYTES, Header, kind, mapped, socket_address};
 
 /// What a member says of itself in a probe or its answer. Earlier releases say nothing.
 pub mod ability {
@@ -12,6 +12,13 @@ pub mod ability {
     pub const AUDITS: u8 = 1;
     /// The probing router's `listen` address is not this machine's, so packets from it can arrive.
     pub const WITNESSES: u8 = 2;
+}
+
+/// A health probe, from a member that knows the messages of this module.
+pub fn probe() -> [u8; HEADER_BYTES + 1] {
+    let mut probe = [ability::AUDITS; HEADER_BYTES + 1];
+    probe[..HEADER_BYTES].copy_from_slice(Header::new(kind::PROBE, 0).as_bytes());
+    probe
 }
 
 /// The bits of [`Audit::flags`].

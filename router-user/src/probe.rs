@@ -4,9 +4,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use nix::sys::socket::{LinkAddr, MsgFlags, SockaddrLike, sendto};
-use router_common::audit::ability;
-use router_common::header::{self, Header, kind};
-use router_common::ip;
+use router_common::{audit, header, ip};
 use socket2::{Domain, Socket, Type};
 
 use crate::Way;
@@ -45,7 +43,7 @@ impl Prober {
             router.ip(),
             header::source_port(router_common::hash::mix(self.round)),
         );
-        let probe = [Header::new(kind::PROBE, 0).as_bytes(), &[ability::AUDITS]].concat();
+        let probe = audit::probe();
         for (index, node) in nodes.iter().enumerate() {
             let way = ways.get(index).copied().flatten();
             match self

@@ -8,21 +8,21 @@ use cluster::{Config, Node, ReplyMode, Router, Size};
 use indicatif::HumanBytes;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use nix::unistd::{AccessFlags, eaccess, geteuid};
+use rustix::thread::{CapabilitySet, capabilities};
 
 use super::{Findings, is_local, owners, sysctl};
 
 /// Holds a few hundred full segments.
 const BUFFER_BYTES: u64 = 4 << 20;
-const NET_ADMIN: (u32, &str) = (12, "CAP_NET_ADMIN");
-const NET_RAW: (u32, &str) = (13, "CAP_NET_RAW");
-const SYS_ADMIN: (u32, &str) = (21, "CAP_SYS_ADMIN");
-const FOR_XDP: [(u32, &str); 4] = [(39, "CAP_BPF"), (38, "CAP_PERFMON"), NET_ADMIN, NET_RAW];
+const FOR_XDP: [(CapabilitySet, &str); 4] = [
+    (CapabilitySet::BPF, "CAP_BPF"),
+    (CapabilitySet::PERFMON, "CAP_PERFMON"),
+    (CapabilitySet::NET_ADMIN, "CAP_NET_ADMIN"),
+    (CapabilitySet::NET_RAW, "CAP_NET_RAW"),
+];
 
-fn has((bit, _): (u32, &str)) -> bool {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let mask = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
-    let mask = mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok());
-    mask.is_some_and(|mask| mask >> bit & 1 == 1)
+fn has(capability: CapabilitySet) -> bool {
+    capabilities(None).is_ok_and(|own| own.effective.contains(capability))
 }
 
 pub(super) fn kernel(findings: &mut Findings) {
@@ -57,7 +57,7 @@ pub(super) fn io_uring(findings: &mut Findings) {
         }
         // At 1 it is left to root and one group, and the packaged members are neither.
         let is_reserved = sysctl("kernel/io_uring_disabled") == Some(1);
-        if is_reserved && has(SYS_ADMIN) {
+        if is_reserved && has(CapabilitySet::SYS_ADMIN) {
             return findings.warn(
                 "io_uring",
                 "kernel.io_uring_disabled is 1, so a node that is neither root nor in kernel.io_uring_group uses plain system calls",
@@ -95,7 +95,7 @@ pub(super) fn buffers(findings: &mut Findings) {
 
 /// The capabilities that XDP needs and this process does not have.
 pub(super) fn lacking_for_xdp() -> Vec<&'static str> {
-    let lacking = FOR_XDP.into_iter().filter(|&one| !has(one));
+    let lacking = FOR_XDP.into_iter().filter(|&one| !has(one.0));
     lacking.map(|one| one.1).collect()
 }
 
@@ -168,7 +168,7 @@ pub(super) fn node(config: &Config, node: &Node, findings: &mut Findings) {
         !router.listen.ip().is_loopback()
             && (config.reply == ReplyMode::Direct || is_local(router.own_ip()))
     };
-    if config.routers.iter().any(is_answered_as) && !has(NET_RAW) {
+    if config.routers.iter().any(is_answered_as) && !has(CapabilitySet::NET_RAW) {
         findings.warn(
             "privileges",
             format!("without CAP_NET_RAW, {name} replies through the router"),

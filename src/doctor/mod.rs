@@ -21,7 +21,8 @@ use crate::output::{count, print};
 /// Check this machine and its cluster, and print the cure for each finding
 ///
 /// Run it on each machine, with the privileges that the member will have, and on a client. It sends
-/// a few requests through each router, and changes nothing. Exits with 1 if something cannot work; what only costs speed is a warning.
+/// a few requests through each router, and changes nothing. Exits with 1 if something cannot work;
+/// what only costs speed is a warning.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   hashroute doctor

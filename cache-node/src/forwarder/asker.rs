@@ -1,6 +1,6 @@
 //! Who wants an answer, and how that is told to another node.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 
 use cache_policy::strategy::Note;
 use ndn::link::Token;
@@ -122,10 +122,7 @@ impl Asker {
                 from,
             ));
         }
-        let address = SocketAddr::new(
-            Ipv6Addr::from(envelope.answer_ip).to_canonical(),
-            u16::from_be_bytes(envelope.answer_port),
-        );
+        let address = header::socket_address(envelope.answer_ip, envelope.answer_port);
         let requester = match envelope.answer {
             answer::MEMBER => Requester::Member { address, ticket },
             answer::CLIENT => Requester::Steered {

@@ -173,7 +173,10 @@ impl Links {
             return false;
         };
         match update(program, link, hook) {
-            Ok(link) => self.held.insert(name, link).is_none(),
+            Ok(link) => {
+                self.held.insert(name, link);
+                true
+            }
             Err(error) => {
                 tracing::warn!(
                     interface = interface.name,
