@@ -1,7 +1,7 @@
 //! URLs and header fields from clients and origins, through the caching rules.
 #![no_main]
 
-#[path = "../../cache-http/src/rules/mod.rs"]
+#[path = "../../../cache-http/src/rules/mod.rs"]
 #[allow(dead_code, clippy::cast_possible_truncation)]
 mod rules;
 

@@ -80,7 +80,8 @@ pub fn find(program: &str) -> Option<PathBuf> {
 /// The root of the checkout.
 pub fn checkout() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
-        .parent()
+        .ancestors()
+        .nth(2)
         .expect("this crate is inside the checkout")
 }
 
