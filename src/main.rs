@@ -5,7 +5,6 @@ mod admin;
 mod doctor;
 mod manual;
 mod node;
-mod output;
 mod replay;
 mod router;
 mod tools;

@@ -6,8 +6,8 @@ use ::replay::{Replay, network_of_members};
 use anyhow::{Result, bail};
 use cluster::Config;
 use control::Source;
-use planner::cli::inputs::{NetworkArgs, WorkloadArgs, amount};
-use planner::cli::output::{OutputArgs, Row};
+use output::{OutputArgs, Row};
+use planner::flags::{NetworkArgs, WorkloadArgs, amount};
 
 /// Send a trace or a synthetic workload at a running cluster, and report what `sim` reports
 ///

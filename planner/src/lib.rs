@@ -1,6 +1,7 @@
 //! Topologies, workloads, models, optimisers and the simulator.
 
 pub mod cli;
+pub mod flags;
 mod input;
 pub mod model;
 pub mod names;

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use ndn::MAX_PACKET_BYTES;
+use output::{ProgressBar, csv_field, notice, progress_bar};
 use parking_lot::Mutex;
-use planner::cli::output::{ProgressBar, csv_field, notice, progress_bar};
 use planner::sim::Latencies;
 use planner::workload::{NamedRequests, Request};
 

@@ -1,7 +1,7 @@
 //! The figures of a replay, under the names that `sim` gives them.
 
 use cluster::{Config, Node};
-use planner::cli::output::Row;
+use output::Row;
 use planner::sim::variation;
 
 use crate::counters::Counters;

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use cluster::Config;
-use planner::cli::output::notice;
+use output::notice;
 use planner::topology::Network;
 use planner::workload::Workload;
 

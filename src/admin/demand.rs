@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 use control::Demand;
-use planner::cli::output::{Row, csv};
+use output::{Row, csv};
 
 use super::{ClusterArgs, name_failures, print};
 

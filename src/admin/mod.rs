@@ -11,10 +11,10 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result, bail};
 use control::{Etcd, Failure, Fleet, Outcome, Published, Source};
+use output::print;
 use serde_json::{Value, json};
 
 use crate::address;
-use crate::output::{self, print};
 
 /// How a command finds the members.
 #[derive(Debug, clap::Args)]

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use anyhow::Result;
 use control::{Overview, percent};
-use planner::cli::output::{Row, table};
+use output::{Row, table};
 
 use super::{ClusterArgs, name_failures, print};
 

@@ -13,10 +13,9 @@ use std::net::IpAddr;
 use anyhow::{Result, ensure};
 use cluster::Routes;
 use control::Source;
+use output::{count, print};
 use router_user::{Network, is_local};
 use serde::Serialize;
-
-use crate::output::{count, print};
 
 /// Check this machine and its cluster, and print the cure for each finding
 ///

@@ -111,7 +111,7 @@ impl Trial<'_> {
             .map(|&node| config.node(node).name.as_str());
         let silent = silent.collect::<Vec<_>>().join(", ");
         if silent.is_empty() {
-            let nodes = crate::output::count(outcome.asked, "node");
+            let nodes = output::count(outcome.asked, "node");
             let how = if before.is_some() && before == after {
                 format!(
                     ", on the slow path; XDP is tried only from a machine behind {name}'s {interface}"

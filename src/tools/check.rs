@@ -2,8 +2,7 @@
 
 use anyhow::Result;
 use control::Source;
-
-use crate::output::{count, print};
+use output::{count, print};
 
 /// Validate a cluster file
 ///

@@ -5,8 +5,7 @@ use std::fmt::Write;
 use anyhow::Result;
 use cluster::Routes;
 use control::{Location, Source};
-
-use crate::output::print;
+use output::print;
 
 /// Print a name's hash and its home node
 ///

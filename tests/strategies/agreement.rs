@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use cache_policy::strategy::StrategyKind;
 use lab::{Hosts, Lab};
-use planner::cli::output::{Row, table};
+use output::{Row, table};
 use planner::sim::Outcome;
 use serde_json::Value;
 use tempfile::TempDir;

@@ -1,15 +1,18 @@
-//! What the benchmarks share: pinning, CPU time, memory and medians.
+//! What the benchmarks share: running the command, pinning, CPU time, memory and medians.
 
 mod memory_cap;
 
+use std::ffi::OsStr;
 use std::fs;
 use std::path::PathBuf;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::time::ClockId;
 use nix::unistd::Pid;
+use serde_json::Value;
 
 pub use memory_cap::MemoryCap;
 
@@ -49,6 +52,15 @@ pub fn hashroute() -> Result<PathBuf> {
         path.display()
     );
     Ok(path)
+}
+
+/// The rows that `hashroute` prints for these arguments and `--json`.
+pub fn rows_of(arguments: impl IntoIterator<Item: AsRef<OsStr>>) -> Result<Vec<Value>> {
+    let mut command = Command::new(hashroute()?);
+    command.args(arguments).arg("--json");
+    let run = command.stderr(Stdio::inherit()).output()?;
+    ensure!(run.status.success(), "{command:?} failed");
+    Ok(serde_json::from_slice(&run.stdout)?)
 }
 
 /// A core for the load, and another for what is measured.

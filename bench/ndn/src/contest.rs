@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bench_kit::Rounds;
-use planner::cli::output::{Row, table};
+use output::{Row, table};
 
 use crate::client::Count;
 use crate::wire::Wire;

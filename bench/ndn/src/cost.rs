@@ -10,7 +10,7 @@ use aya::programs::{TestRun, TestRunOptions, Xdp};
 use bench_kit::Rounds;
 use cluster::{Config, Routes};
 use lab::Family;
-use planner::cli::output::{Row, table};
+use output::{Row, table};
 use router_common::reason::Reason;
 use router_user::{Interface, Program, Surroundings, Way};
 

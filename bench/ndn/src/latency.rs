@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use bench_kit::Rounds;
-use planner::cli::output::{Row, table};
+use output::{Row, table};
 
 use crate::chart::Ratio;
 use crate::client::Client;

@@ -1,6 +1,6 @@
 //! A paper's claim, and what was measured of it.
 
-use planner::cli::output::Row;
+use output::Row;
 
 pub(crate) struct Claim {
     pub(crate) subject: String,

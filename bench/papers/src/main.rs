@@ -12,7 +12,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
-use planner::cli::output::table;
+use output::table;
 
 use self::claim::Claim;
 use self::runs::Maps;

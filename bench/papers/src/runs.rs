@@ -3,9 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use clap::Parser;
-use planner::cli::output::{Row, display, notice};
-use planner::cli::sim;
+use output::{display, notice};
+use serde_json::Value;
 
 /// The folder of the papers' maps.
 pub(crate) struct Maps(pub(crate) PathBuf);
@@ -23,25 +22,18 @@ impl Maps {
     }
 }
 
-#[derive(Parser)]
-struct Command {
-    #[command(flatten)]
-    args: sim::Args,
-}
-
-pub(crate) struct Runs(Vec<Row>);
+pub(crate) struct Runs(Vec<Value>);
 
 impl Runs {
     pub(crate) fn new(map: &str, flags: &str) -> Result<Self> {
         let words = ["sim", "--topology", map].into_iter();
-        let command = Command::try_parse_from(words.chain(flags.split_whitespace()))?;
-        Ok(Self(sim::sweep(&command.args)?.rows))
+        bench_kit::rows_of(words.chain(flags.split_whitespace())).map(Self)
     }
 
     /// The first run that has all the values in `settings`, such as `strategy=lce alpha=0.7`.
-    fn run(&self, settings: &str) -> Result<&Row> {
+    fn run(&self, settings: &str) -> Result<&Value> {
         let pairs = settings.split(' ').filter_map(|pair| pair.split_once('='));
-        let has_all = |row: &&Row| {
+        let has_all = |row: &&Value| {
             let has = |(name, value)| row.get(name).is_some_and(|own| display(own) == value);
             pairs.clone().all(has)
         };
@@ -51,7 +43,7 @@ impl Runs {
 
     pub(crate) fn figure(&self, settings: &str, name: &str) -> Result<f64> {
         let value = self.run(settings)?.get(name);
-        let number = value.and_then(serde_json::Value::as_f64);
+        let number = value.and_then(Value::as_f64);
         number.with_context(|| format!("no figure is called {name}"))
     }
 
@@ -60,6 +52,6 @@ impl Runs {
         let tiers = self.run(settings)?.get("hit_ratio_by_tier");
         let tiers = tiers.and_then(|tiers| tiers.as_array());
         let shares = tiers.context("the tiers are missing")?.iter().skip(1);
-        Ok(shares.filter_map(serde_json::Value::as_f64).sum())
+        Ok(shares.filter_map(Value::as_f64).sum())
     }
 }

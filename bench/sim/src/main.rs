@@ -16,7 +16,7 @@ use cache_policy::strategy::StrategyKind;
 use cache_policy::{Cache, PolicyKind};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::time::ClockId;
-use planner::cli::output::{Row, table};
+use output::{Row, table};
 use planner::sim::{Assignment, Scenario};
 use planner::topology::{Network, Topology};
 use planner::workload::{Workload, Zipf};

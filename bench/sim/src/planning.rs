@@ -1,19 +1,12 @@
 //! How long `plan` takes on a large map, beside one simulation of it.
 
+use std::ffi::OsString;
 use std::time::Instant;
 
 use anyhow::Result;
-use clap::Parser;
-use planner::cli::output::Row;
-use planner::cli::{plan, sim};
+use output::Row;
 
 const MAP: &str = "--topology random:3000";
-
-#[derive(Parser)]
-enum Command {
-    Sim(Box<sim::Args>),
-    Plan(Box<plan::Args>),
-}
 
 /// Times are those of the wall clock, from reading the map to writing the cluster file.
 pub(crate) fn rows() -> Result<Vec<Row>> {
@@ -21,11 +14,9 @@ pub(crate) fn rows() -> Result<Vec<Row>> {
     let file = folder.path().join("cluster.toml");
     let mut baseline = None;
     let time = |line: &str| {
-        let mut words: Vec<_> = format!("hashroute {line} {MAP}")
-            .split(' ')
-            .map(Into::into)
-            .collect();
-        if line.starts_with("plan") {
+        let mut words: Vec<OsString> = format!("{line} {MAP}").split(' ').map(Into::into).collect();
+        let is_plan = line.starts_with("plan");
+        if is_plan {
             words.extend([
                 "--force".into(),
                 "--out".into(),
@@ -33,14 +24,10 @@ pub(crate) fn rows() -> Result<Vec<Row>> {
             ]);
         }
         let start = Instant::now();
-        let runs = match Command::try_parse_from(words)? {
-            Command::Sim(args) => sim::sweep(&args)?.rows.len(),
-            Command::Plan(args) => {
-                let designs = plan::plan(&args)?.rows.len();
-                cluster::Config::load(&file)?;
-                designs
-            }
-        };
+        let runs = bench_kit::rows_of(words)?.len();
+        if is_plan {
+            cluster::Config::load(&file)?;
+        }
         let seconds = start.elapsed().as_secs_f64();
         Ok(Row::default()
             .with(MAP, line)

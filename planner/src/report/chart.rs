@@ -1,9 +1,9 @@
 //! Line charts against a swept number, or else a bar for each run.
 
+use output::display;
 use serde_json::Value;
 
 use super::{Run, colour, escape, figure, join};
-use crate::cli::output::display;
 
 const WIDTH: f64 = 520.0;
 const MOST_SERIES: usize = 30;

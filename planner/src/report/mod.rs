@@ -4,7 +4,8 @@ mod chart;
 mod layout;
 mod map;
 
-use crate::cli::output::{Row, columns, display, is_numeric};
+use output::{Row, columns, display, is_numeric};
+
 use crate::topology::Network;
 
 const MOST_MAPS: usize = 6;

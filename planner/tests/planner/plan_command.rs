@@ -4,7 +4,7 @@ use anyhow::Result;
 use cache_policy::strategy::StrategyKind;
 use clap::Parser;
 use cluster::Config;
-use planner::cli::output::Row;
+use output::Row;
 use planner::cli::plan::Results;
 use planner::cli::{model, plan, sim};
 use serde_json::Value;

@@ -1,7 +1,7 @@
 //! `hashroute sim`, from its flags to its output.
 
 use clap::Parser;
-use planner::cli::output::{Row, csv, table};
+use output::{Row, csv, table};
 use planner::cli::sim::{self, Results};
 
 use crate::support::{assert_near, assert_refused, example, file};

@@ -7,6 +7,7 @@ mod rules;
 
 use cluster::{HttpSettings, HttpUrl};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
 use rules::directives::Directives;
 use rules::freshness::Exchange;
 use rules::{conditional, fields, range, vary};

@@ -9,15 +9,15 @@ mod hosts;
 mod members;
 mod namespace;
 
+use std::net::{IpAddr, SocketAddr};
+
+use cluster::{Config, Node, Origin, OriginUrl, Router, Size};
+
 pub use bpffs::Bpffs;
 pub use guest::{Guest, Kernel, Nic};
 pub use hosts::Hosts;
 pub use members::Lab;
 pub use namespace::Namespace;
-
-use std::net::{IpAddr, SocketAddr};
-
-use cluster::{Config, Node, Origin, OriginUrl, Router, Size};
 
 /// Whether this process can build a lab: it needs root, `ip` and `ethtool`.
 pub fn is_possible() -> bool {

@@ -11,11 +11,12 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use nix::sys::signal::Signal;
+
 pub use admin::{Admin, series_in};
 pub use allocator::WatchedAllocator;
 pub use cluster::{Cluster, fails, succeeds};
 pub use daemon::Daemon;
-pub use nix::sys::signal::Signal;
 pub use peer::{Origin, Packet, Peer, data, interest, interest_with, name};
 pub use ports::{are_unused, free_address};
 

@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 use cache_policy::PolicyKind;
+use output::Row;
 
-use crate::cli::inputs::{NetworkArgs, WorkloadArgs, find_routers, whole_demand};
-use crate::cli::output::Row;
 use crate::cli::sim::Size;
+use crate::flags::{NetworkArgs, WorkloadArgs, find_routers, whole_demand};
 use crate::model::{Popularity, client_shares, symmetric_latency_ms};
 use crate::plan::router_weights;
 use crate::topology::{Network, Topology};

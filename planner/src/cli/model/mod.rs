@@ -5,8 +5,7 @@ mod regular;
 pub(super) mod walks;
 
 use anyhow::Result;
-
-use super::output::{OutputArgs, Row};
+use output::{OutputArgs, Row};
 
 /// Work out hit ratios, latencies and search times from closed forms, without simulating
 #[derive(Clone, Debug, clap::Args)]

@@ -2,9 +2,9 @@
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
+use output::Row;
 
-use crate::cli::inputs::{milliseconds, share};
-use crate::cli::output::Row;
+use crate::flags::{milliseconds, share};
 use crate::model::{Delays, Egress};
 use crate::topology::Network;
 

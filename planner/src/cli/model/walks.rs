@@ -3,9 +3,9 @@
 use anyhow::{Result, ensure};
 use cache_policy::strategy::Params;
 use clap::value_parser;
+use output::Row;
 
-use crate::cli::inputs::{amount, milliseconds, share};
-use crate::cli::output::Row;
+use crate::flags::{amount, milliseconds, share};
 use crate::model::{Counter, Domain, Journey, Search};
 use crate::topology::Network;
 

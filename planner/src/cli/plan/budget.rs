@@ -4,10 +4,10 @@ use std::str::FromStr;
 
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
+use output::notice;
 
-use crate::cli::inputs::fraction;
-use crate::cli::output::notice;
 use crate::cli::sim::Size;
+use crate::flags::fraction;
 use crate::plan::deployment::MOST_MEMBERS;
 use crate::plan::stores::{SMALLEST_STORE, Stores};
 use crate::workload::Workload;

@@ -10,9 +10,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use cache_policy::strategy::StrategyKind;
+use output::{OutputArgs, Row};
 
-use super::inputs::{NetworkArgs, WorkloadArgs, whole_demand};
-use super::output::{OutputArgs, Row};
+use crate::flags::{NetworkArgs, WorkloadArgs, whole_demand};
 use crate::sim::Scenario;
 use crate::workload::Demand;
 

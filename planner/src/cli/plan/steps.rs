@@ -4,11 +4,11 @@ use anyhow::{Result, ensure};
 use cache_policy::PolicyKind;
 use cache_policy::strategy::{Member, Params};
 use clap::value_parser;
+use output::{Row, display};
 
 use super::{InputArgs, Results};
-use crate::cli::inputs::{amount, find_routers, fraction, share};
-use crate::cli::output::{Row, display};
 use crate::cli::sim::Size;
+use crate::flags::{amount, find_routers, fraction, share};
 use crate::model::{Popularity, home_round_trips_ms};
 use crate::plan::{
     Clustering, PACKING_SLACK, POPULARITY_WEIGHT, Stationary, big_allotments, bin_pack, edge_sites,

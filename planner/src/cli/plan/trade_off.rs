@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 use cache_policy::strategy::StrategyKind as Kind;
+use output::Row;
 
-use crate::cli::output::Row;
 use crate::cli::sim::figures;
 use crate::plan::design::{Design, Problem};
 use crate::plan::search::{Aim, Goal, Trial};

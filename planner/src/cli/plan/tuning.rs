@@ -1,10 +1,10 @@
 //! Tuning random walks and reinforced counters.
 
 use anyhow::Result;
+use output::Row;
 
-use crate::cli::inputs::milliseconds;
 use crate::cli::model::walks::{TierArgs, TimeArgs, positive};
-use crate::cli::output::Row;
+use crate::flags::milliseconds;
 use crate::model::Counter;
 use crate::plan::{SearchCosts, best_search_time, square_root};
 

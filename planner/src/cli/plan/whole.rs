@@ -9,13 +9,13 @@ use cache_policy::PolicyKind;
 use cache_policy::strategy::{Params, StrategyKind as Kind};
 use cluster::OriginUrl;
 use ipnet::IpNet;
+use output::{notice, progress_bar};
 
 use super::budget::Budget;
 use super::trade_off::{TradeOff, describe};
 use super::{InputArgs, Results};
-use crate::cli::inputs::{amount, find_routers, share};
-use crate::cli::output::{notice, progress_bar};
 use crate::cli::sim::check_report_path;
+use crate::flags::{amount, find_routers, share};
 use crate::plan::Deployment;
 use crate::plan::deployment::MOST_MEMBERS;
 use crate::plan::design::{MOST_PINS, Problem};

@@ -6,9 +6,9 @@ use std::str::FromStr;
 use bytesize::ByteSize;
 use cache_policy::PolicyKind;
 use cache_policy::strategy::{Params, StrategyKind};
+use output::OutputArgs;
 
-use crate::cli::inputs::{NetworkArgs, WorkloadArgs, amount, fraction, milliseconds, share};
-use crate::cli::output::OutputArgs;
+use crate::flags::{NetworkArgs, WorkloadArgs, amount, fraction, milliseconds, share};
 use crate::plan::Clustering;
 use crate::workload::Workload;
 

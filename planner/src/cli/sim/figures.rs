@@ -1,6 +1,7 @@
 //! The figures of a set of runs: their means, and how sure those are.
 
-use crate::cli::output::Row;
+use output::Row;
+
 use crate::sim::Outcome;
 
 pub(crate) type Figure = fn(&Outcome) -> f64;

@@ -5,13 +5,13 @@ pub(super) mod figures;
 mod point;
 
 use anyhow::{Context, Result, ensure};
+use output::{Row, columns, notice, progress_bar};
 use rayon::prelude::*;
 
 pub use self::args::Args;
 pub(super) use self::args::Size;
 use self::point::Point;
-use super::inputs::MAX_RUNS;
-use super::output::{Row, columns, notice, progress_bar};
+use crate::flags::MAX_RUNS;
 use crate::report::{self, Run};
 use crate::sim::Outcome;
 use crate::topology::Network;

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow, ensure};
 use cache_policy::PolicyKind;
 use cache_policy::strategy::{Member, Params, StrategyKind as Kind};
+use output::Row;
 
 use super::args::{Args, Assign, Choice, Size, TierArgs};
-use crate::cli::inputs::Sweep;
-use crate::cli::output::Row;
+use crate::flags::Sweep;
 use crate::plan::{self, Clustering};
 use crate::sim::{Assignment, Placement, Scenario};
 use crate::topology::Network;

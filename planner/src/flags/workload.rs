@@ -1,95 +1,14 @@
-//! The flags that describe a network and a workload.
+//! The flags that describe a workload.
 
-use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
-use cache_policy::strategy::Member;
+use output::{Row, notice};
 
-use super::output::{Row, notice};
-use crate::topology::{Network, Topology};
+use super::numbers::{amount, share};
+use super::sweep::Sweep;
+use crate::topology::Network;
 use crate::workload::{Demand, Video, Workload, Zipf};
-
-/// The most combinations that lists of values may make.
-pub const MAX_RUNS: usize = 10_000;
-
-/// The map, and where clients and origins attach to it.
-#[derive(Clone, Debug, clap::Args)]
-#[command(next_help_heading = "Network")]
-pub struct NetworkArgs {
-    /// A map (Rocketfuel, GraphML, GML, or CSV of links), or line:N, ring:N, mesh:N, random:N,
-    /// tree:FANOUTxLEVELS or tiers:TIERSxROUTERS, with @MS for the link delay
-    #[arg(long, value_name = "FILE|SHAPE")]
-    pub topology: String,
-    /// A router with an origin behind it; repeat for more [default: the tenth with most links, or the top of a hierarchy]
-    #[arg(long = "origin", value_name = "ROUTER")]
-    pub origins: Vec<String>,
-    /// A router with clients; repeat for more [default: all, or the bottom of a hierarchy]
-    #[arg(long = "client", value_name = "ROUTER")]
-    pub clients: Vec<String>,
-    /// Every origin has every object, and requests take the nearest [default: each object is at one]
-    #[arg(long)]
-    pub any_origin: bool,
-    /// One-way delay from an origin to its router
-    #[arg(long, value_name = "MS", default_value_t = Network::ORIGIN_DELAY_MS, value_parser = milliseconds)]
-    pub origin_delay: f64,
-    /// One-way delay from a client to its router
-    #[arg(long, value_name = "MS", default_value_t = 0.0, value_parser = milliseconds)]
-    pub access_delay: f64,
-    /// The cost of carrying an object (or a byte) from an origin; a link costs 1 unless the map says otherwise
-    #[arg(long, value_name = "COST", default_value_t = 1.0, value_parser = amount)]
-    pub origin_cost: f64,
-}
-
-impl NetworkArgs {
-    /// The network and its one workload, with a notice if that names places which the map lacks.
-    pub fn load_with(&self, workload: &WorkloadArgs) -> Result<(Network, Workload)> {
-        let (network, workload) = (self.load()?, workload.load()?);
-        if let Some(text) = workload.strangers(&network) {
-            notice(&text);
-        }
-        Ok((network, workload))
-    }
-
-    /// Reads the map, says what was assumed of it, and finds its routes.
-    pub fn load(&self) -> Result<Network> {
-        let topology = Topology::load(&self.topology)?;
-        for text in &topology.notices {
-            notice(&format!("{}: {text}", self.topology));
-        }
-        let mut network = Network::new(topology);
-        for (given, routers) in [
-            (&self.origins, &mut network.origins),
-            (&self.clients, &mut network.clients),
-        ] {
-            if !given.is_empty() {
-                *routers = find_routers(&network.topology, given)?;
-            }
-        }
-        network.any_origin |= self.any_origin;
-        network.origin_delay_ms = self.origin_delay;
-        network.access_delay_ms = self.access_delay;
-        network.origin_cost = self.origin_cost;
-        Ok(network)
-    }
-}
-
-/// The routers with these names in ascending order, or all if there is no name.
-pub(super) fn find_routers(topology: &Topology, names: &[String]) -> Result<Vec<Member>> {
-    if names.is_empty() {
-        return Ok((0..topology.nodes.len() as Member).collect());
-    }
-    let found = names.iter().map(|name| topology.find(name));
-    Ok(Vec::from_iter(found.collect::<Result<BTreeSet<_>>>()?))
-}
-
-/// Every request of a workload, counted.
-pub(super) fn whole_demand(workload: &Workload, network: &Network, seed: u64) -> Result<Demand> {
-    let demand = Demand::measure(workload, network, seed, 0..u64::MAX)?;
-    let is_asked = demand.by_router.iter().any(|&requests| requests > 0);
-    ensure!(is_asked, "the workload has no requests");
-    Ok(demand)
-}
 
 /// What clients ask for: Zipf requests, unless `--trace` or `--video` is given.
 #[derive(Clone, Debug, clap::Args)]
@@ -246,73 +165,10 @@ impl WorkloadArgs {
     }
 }
 
-/// Every combination of some lists of values, each with the settings that make it.
-pub(crate) struct Sweep<T> {
-    pub(crate) points: Vec<(Row, T)>,
-}
-
-impl<T: Clone> Sweep<T> {
-    pub(crate) fn new(start: T) -> Self {
-        Self {
-            points: vec![(Row::default(), start)],
-        }
-    }
-
-    /// Replaces each point that the setting `applies` to by one for each of the values, if any.
-    pub(crate) fn vary<V: Clone + Into<serde_json::Value>>(
-        &mut self,
-        name: &str,
-        values: &[V],
-        applies: impl Fn(&T) -> bool,
-        set: impl Fn(&mut T, V),
-    ) -> Result<()> {
-        for (settings, point) in std::mem::take(&mut self.points) {
-            if values.is_empty() || !applies(&point) {
-                self.points.push((settings, point));
-                continue;
-            }
-            for value in values {
-                ensure!(
-                    self.points.len() < MAX_RUNS,
-                    "the lists make over {MAX_RUNS} runs"
-                );
-                let mut point = point.clone();
-                set(&mut point, value.clone());
-                self.points
-                    .push((settings.clone().with(name, value.clone()), point));
-            }
-        }
-        Ok(())
-    }
-}
-
-/// Parses a flag's number from 0 to 10¹².
-pub fn amount(text: &str) -> Result<f64, String> {
-    let number = text
-        .trim()
-        .parse()
-        .ok()
-        .filter(|number| (0.0..=1e12).contains(number));
-    number.ok_or_else(|| "expected a number from 0 up".to_owned())
-}
-
-/// Parses a flag's share from 0 to 1, or its percentage.
-pub fn share(text: &str) -> Result<f64, String> {
-    let number = fraction(text).ok().filter(|&number| number <= 1.0);
-    number.ok_or_else(|| "expected a share from 0 to 1, such as 0.25 or 25%".to_owned())
-}
-
-/// Parses a flag's number from 0 up, or its percentage.
-pub fn fraction(text: &str) -> Result<f64, String> {
-    match text.trim().strip_suffix('%') {
-        Some(percent) => amount(percent).map(|percent| percent / 100.0),
-        None => amount(text),
-    }
-}
-
-/// Parses a flag's duration into milliseconds, which is the unit of a bare number.
-pub fn milliseconds(text: &str) -> Result<f64, String> {
-    let duration = || humantime::parse_duration(text).map(|time| time.as_nanos() as f64 / 1e6);
-    let parsed = amount(text).or_else(|_| duration());
-    parsed.map_err(|_| "expected milliseconds, or a duration such as 1.5s".to_owned())
+/// Every request of a workload, counted.
+pub(crate) fn whole_demand(workload: &Workload, network: &Network, seed: u64) -> Result<Demand> {
+    let demand = Demand::measure(workload, network, seed, 0..u64::MAX)?;
+    let is_asked = demand.by_router.iter().any(|&requests| requests > 0);
+    ensure!(is_asked, "the workload has no requests");
+    Ok(demand)
 }
