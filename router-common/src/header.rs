@@ -99,11 +99,17 @@ impl Header {
         socket_address(self.client_ip, self.client_port)
     }
 
+    /// Whether it starts with [`MAGIC`] and [`VERSION`].
+    #[inline(always)]
+    pub fn is_of_this_version(&self) -> bool {
+        u16::from_ne_bytes([self.magic, self.version]) == u16::from_ne_bytes([MAGIC, VERSION])
+    }
+
     /// The header and the rest of `datagram`, if it is whole and of this version.
     pub fn split(datagram: &[u8]) -> Option<(&Self, &[u8])> {
         let (bytes, rest) = datagram.split_first_chunk::<HEADER_BYTES>()?;
         let header: &Self = bytemuck::cast_ref(bytes);
-        (header.magic == MAGIC && header.version == VERSION).then_some((header, rest))
+        header.is_of_this_version().then_some((header, rest))
     }
 
     /// The header as it is sent.

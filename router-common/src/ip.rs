@@ -62,6 +62,27 @@ pub struct Udp {
     pub checksum: u16,
 }
 
+/// A header and what follows it, so that one bounds check covers both.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, packed)]
+pub struct Stack<First, Rest>(pub First, pub Rest);
+
+/// The size of an IPv6 header, or else of an IPv4 one.
+#[inline(always)]
+pub const fn ip_bytes(v6: bool) -> usize {
+    if v6 {
+        size_of::<Ipv6>()
+    } else {
+        size_of::<Ipv4>()
+    }
+}
+
+/// The bytes of IP and UDP header.
+#[inline(always)]
+pub const fn datagram_overhead(v6: bool) -> usize {
+    ip_bytes(v6) + UDP_BYTES
+}
+
 /// An IPv6 or IPv4-mapped address as two words, which BPF moves faster than sixteen bytes.
 pub type Words = [u64; 2];
 
@@ -173,6 +194,21 @@ impl Udp {
             checksum,
         }
     }
+
+    /// This header after that of its IPv4 packet, and before `rest`. A narrower link may cut the
+    /// packet up, since no socket would hear that link's complaint.
+    #[inline(always)]
+    pub fn in_ipv4<R>(self, [from, to]: [Words; 2], rest: R) -> Stack<Ipv4, Stack<Self, R>> {
+        let ip = Ipv4::new(from, to, u16::from_be(self.len), self.checksum, 0);
+        Stack(ip, Stack(self, rest))
+    }
+
+    /// The same in IPv6.
+    #[inline(always)]
+    pub fn in_ipv6<R>(self, [from, to]: [Words; 2], rest: R) -> Stack<Ipv6, Stack<Self, R>> {
+        let ip = Ipv6::new(from, to, u16::from_be(self.len), UDP);
+        Stack(ip, Stack(self, rest))
+    }
 }
 
 /// Cuts a UDP datagram into IP packets of at most `mtu` bytes, giving `emit` each one's headers
@@ -195,12 +231,7 @@ pub fn packets(
         udp_len as u16,
         checksum::bytes(payload),
     );
-    let room = mtu.max(LEAST_MTU)
-        - if from.is_ipv4() {
-            size_of::<Ipv4>()
-        } else {
-            size_of::<Ipv6>()
-        };
+    let room = mtu.max(LEAST_MTU) - ip_bytes(from.is_ipv6());
     let whole = udp_len <= room;
     let step = if whole {
         udp_len

@@ -1,7 +1,8 @@
 //! Name parsing, hashing, the steering header and map layouts.
 //!
 //! The XDP program, the slow path, the nodes and `which` all run this code, so they cannot
-//! disagree. Every loop has a constant bound and nothing panics, as the kernel's verifier demands.
+//! disagree. In what XDP runs, every loop has a constant bound and nothing panics, as the
+//! kernel's verifier demands.
 #![no_std]
 // A BPF function takes at most five arguments and no packet bounds survive a call.
 #![allow(clippy::inline_always)]
@@ -9,6 +10,7 @@
 pub mod audit;
 pub mod checksum;
 pub mod envelope;
+pub mod ethernet;
 pub mod hash;
 pub mod header;
 pub mod ip;

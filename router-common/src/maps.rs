@@ -21,6 +21,8 @@ pub const SAMPLE_ONE_IN: u64 = 16;
 pub const MAX_PORTS: usize = 16;
 /// The most receive queues that a node has `AF_XDP` sockets on.
 pub const MAX_QUEUES: u32 = 256;
+/// What a frame of such a socket holds: 2 KiB, less the kernel's headroom.
+pub const MAX_XSK_FRAME_BYTES: usize = 1792;
 /// The index of loopback, in every network namespace.
 pub const LOOPBACK: u32 = 1;
 

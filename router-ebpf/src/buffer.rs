@@ -6,11 +6,11 @@ use aya_ebpf::helpers::{
 };
 use aya_ebpf::programs::XdpContext;
 use router_common::Span;
+use router_common::ethernet;
 use router_common::header::HEADER_BYTES;
 use router_common::reason::Reason;
 
 use crate::frame::{Frame, opaque};
-use crate::headers::link_bytes;
 use crate::maps::SCRATCH;
 
 /// A rewritten packet: why, and the interface that it leaves by.
@@ -141,13 +141,13 @@ impl Buffer for XdpContext {
 
     #[inline(always)]
     fn make_room(&self, payload: Span, overhead: usize, vlan: u16) -> Result<u16, Reason> {
-        let wanted = link_bytes(vlan) + overhead + HEADER_BYTES;
+        let wanted = ethernet::header_bytes(vlan) + overhead + HEADER_BYTES;
         move_start(self, payload.start as isize - wanted as isize).map(|()| vlan)
     }
 
     #[inline(always)]
     fn unwrap(&self, inner_at: usize, _: usize, vlan: u16) -> Result<u16, Reason> {
-        move_start(self, (inner_at - link_bytes(vlan)) as isize).map(|()| vlan)
+        move_start(self, (inner_at - ethernet::header_bytes(vlan)) as isize).map(|()| vlan)
     }
 }
 

@@ -2,7 +2,8 @@
 
 use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
 use aya_ebpf::helpers::bpf_ktime_get_boot_ns;
-use router_common::ip::{self, UDP_BYTES, Udp};
+use router_common::ethernet::Mac;
+use router_common::ip::{self, UDP_BYTES, Udp, datagram_overhead, ip_bytes};
 use router_common::maps::{HOT_SPREAD, HotEntry, MAX_HOT_NAME_BYTES, SAMPLE_ONE_IN};
 use router_common::packet::{self, MAX_TOKEN_BYTES, Request};
 use router_common::reason::Reason;
@@ -11,7 +12,7 @@ use router_common::{Span, Wire, checksum, table};
 
 use crate::buffer::{Buffer, Sent};
 use crate::frame::{Frame, opaque};
-use crate::headers::{self, Mac, datagram_overhead, ip_bytes, router_ip};
+use crate::headers::{self, router_ip};
 use crate::maps::{HOT_ENTRIES, HOT_INDEX, SAMPLES, State, setting};
 use crate::parse::Datagram;
 

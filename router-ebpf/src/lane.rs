@@ -2,17 +2,16 @@
 
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::programs::XdpContext;
-use router_common::header::{MAGIC, kind};
+use router_common::ethernet::ETHERNET_BYTES;
+use router_common::header::{Header, MAGIC, kind};
+use router_common::maps::MAX_XSK_FRAME_BYTES;
 
 use crate::buffer::Buffer;
-use crate::headers::{ETHERNET_BYTES, Header};
 use crate::maps::{HANDED, LANES, setting};
 use crate::parse::{self, Destination};
 
 /// Stands for the socket among the interfaces that a packet can leave by.
 pub const EXIT: u32 = u32::MAX;
-/// What a socket's frame holds.
-const MAX_FRAME_BYTES: usize = 1792;
 
 /// Whether a socket would take this packet, were it `extra` bytes longer.
 #[inline(always)]
@@ -20,7 +19,7 @@ pub fn has_room(buffer: &impl Buffer, extra: usize) -> bool {
     let frame = buffer.frame();
     setting!(lane_port) != 0
         && buffer.ingress() == setting!(lane_ifindex)
-        && frame.end - frame.start + extra <= MAX_FRAME_BYTES
+        && frame.end - frame.start + extra <= MAX_XSK_FRAME_BYTES
         && LANES.get(buffer.queue()).is_some()
 }
 

@@ -1,18 +1,18 @@
 //! From an Ethernet frame to a UDP datagram of ours.
 
 use bytemuck::Pod;
+use router_common::ethernet::{ETHERNET_BYTES, OUTER_VLAN, TAG_BYTES, VLAN, ether_type};
 use router_common::header::MAGIC;
-use router_common::ip::{self, DONT_FRAGMENT, IPV4_PLAIN, Ipv4, Ipv6, UDP_BYTES, Udp, Words};
+use router_common::ip::{
+    self, DONT_FRAGMENT, IPV4_PLAIN, Ipv4, Ipv6, Stack, UDP_BYTES, Udp, Words, ip_bytes,
+};
 use router_common::ranges::Address;
 use router_common::reason::Reason;
 use router_common::{Span, Wire, checksum};
 
 use crate::buffer::Buffer;
 use crate::frame::{Frame, opaque};
-use crate::headers::{
-    ETHERNET_BYTES, OUTER_VLAN, Stack, TAG_BYTES, VLAN, ether_type, ip_bytes, lane_ip, member_ip,
-    router_ip,
-};
+use crate::headers::{lane_ip, member_ip, router_ip};
 use crate::maps::{MAX_DATAGRAM_BYTES, setting};
 
 const MAX_TAGS: usize = 2;

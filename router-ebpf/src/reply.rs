@@ -1,14 +1,14 @@
 //! Unwraps a node's reply for the client, when replies go through the router.
 
-use router_common::header::{HEADER_BYTES, kind};
+use router_common::Wire;
+use router_common::ethernet::Mac;
+use router_common::header::{HEADER_BYTES, Header, kind};
+use router_common::ip::{self, datagram_overhead, ip_bytes};
 use router_common::ranges::Address;
 use router_common::reason::Reason;
-use router_common::{Wire, ip};
 
 use crate::buffer::{Buffer, Sent};
-use crate::headers::{
-    self, Header, MAGIC_AND_VERSION, Mac, datagram_overhead, ip_bytes, member_ip, router_ip,
-};
+use crate::headers::{self, member_ip, router_ip};
 use crate::maps::{State, setting};
 use crate::parse::{self, Datagram};
 
@@ -26,10 +26,13 @@ pub fn from_member<const V6: bool>(
     }
     let frame = buffer.frame();
     let header: &Header = frame.at(datagram.payload.start).ok_or(Reason::Malformed)?;
-    if header.magic_and_version != MAGIC_AND_VERSION || header.kind != kind::FRAME {
+    if !header.is_of_this_version() || header.kind != kind::FRAME {
         return Err(Reason::MemberMessage);
     }
-    let (client_mac, vlan) = (header.client_mac, header.client_vlan);
+    let (client_mac, vlan) = (
+        Mac::of(&header.client_mac),
+        u16::from_ne_bytes(header.client_vlan),
+    );
     let inner_at = datagram.payload.start + HEADER_BYTES;
     let (inner, ()) = parse::packet::<V6, ()>(frame, inner_at).ok_or(Reason::Malformed)?;
     let inner_end = (inner_at + ip_bytes(V6)).wrapping_add(inner.payload_len);
@@ -53,7 +56,8 @@ pub fn from_member<const V6: bool>(
         return Err(Reason::Deferred);
     }
     let vlan = buffer.unwrap(inner_at, datagram_overhead(V6), vlan)?;
-    let own_mac = bytemuck::cast(table.client_side_mac);
-    headers::put_link::<V6>(buffer.frame(), client_mac, own_mac, vlan).ok_or(Reason::SendFailed)?;
+    let own_mac = Mac::of(&table.client_side_mac);
+    headers::put_ethernet::<V6>(buffer.frame(), client_mac, own_mac, vlan)
+        .ok_or(Reason::SendFailed)?;
     Ok(Sent(Reason::Replied, setting!(ifindex)))
 }

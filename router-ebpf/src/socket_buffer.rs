@@ -7,13 +7,14 @@ use aya_ebpf::helpers::{
 };
 use aya_ebpf::programs::TcContext;
 use router_common::Span;
+use router_common::ethernet::{ETHERNET_BYTES, VLAN, VLAN_ID};
 use router_common::header::HEADER_BYTES;
 use router_common::ip::Udp;
+use router_common::ip::ip_bytes;
 use router_common::reason::Reason;
 
 use crate::buffer::{Buffer, bounded, frame_of, succeeded};
 use crate::frame::Frame;
-use crate::headers::{ETHERNET_BYTES, VLAN, VLAN_ID, ip_bytes};
 use crate::maps::setting;
 
 /// Makes the whole packet readable if it may be for the router, and else gives `None`.

@@ -1,7 +1,8 @@
 //! Picks a request's node, and wraps the request for it.
 
-use router_common::header::{self, HEADER_BYTES, MTU_UNIT_BYTES, kind};
-use router_common::ip::{self, UDP_BYTES, Udp, Words};
+use router_common::ethernet::{self, ETHERNET_BYTES, Ethernet, Mac, TAG_BYTES, VLAN, VLAN_ID};
+use router_common::header::{self, HEADER_BYTES, Header, MTU_UNIT_BYTES, kind};
+use router_common::ip::{self, UDP_BYTES, Udp, Words, datagram_overhead, ip_bytes};
 use router_common::maps::Hop;
 use router_common::reason::Reason;
 use router_common::table::{MAX_NODES, NO_NODE};
@@ -9,10 +10,7 @@ use router_common::{checksum, table};
 
 use crate::buffer::{Buffer, Sent};
 use crate::frame::Frame;
-use crate::headers::{
-    self, ETHERNET_BYTES, Header, Link, MAGIC_AND_VERSION, Mac, TAG_BYTES, VLAN_ID,
-    datagram_overhead, ip_bytes, member_ip, router_ip,
-};
+use crate::headers::{self, member_ip, router_ip};
 use crate::lane;
 use crate::maps::{PINS, State, setting};
 use crate::parse::Datagram;
@@ -58,7 +56,7 @@ pub fn to_node<const V6: bool, B: Buffer>(
         payload = buffer.move_payload(payload)?;
     }
     let vlan = buffer.make_room(payload, datagram_overhead(V6), hop.vlan)?;
-    let ip_at = headers::link_bytes(vlan);
+    let ip_at = ethernet::header_bytes(vlan);
     let (source, len) = (
         header::source_port(hash).to_be(),
         (UDP_BYTES + payload_len) as u16,
@@ -75,7 +73,7 @@ pub fn to_node<const V6: bool, B: Buffer>(
         },
     };
     let (frame, [to, from]) = (buffer.frame(), bytemuck::cast(hop.macs));
-    headers::put_link::<V6>(frame, to, from, vlan).ok_or(Reason::SendFailed)?;
+    headers::put_ethernet::<V6>(frame, to, from, vlan).ok_or(Reason::SendFailed)?;
     headers::put_datagram::<V6, _>(frame, ip_at, [member_ip::<V6>(), hop.ip], udp, header)
         .ok_or(Reason::SendFailed)?;
     state.counters.by_node[state.half][node] += 1;
@@ -116,7 +114,7 @@ fn pick(state: &mut State, hash: u64, kind: u8) -> u16 {
 
 #[inline(always)]
 fn header_for(
-    link: &Link,
+    link: &Ethernet,
     hidden_vlan: u16,
     state: &State,
     datagram: &Datagram,
@@ -126,22 +124,21 @@ fn header_for(
     let mtu_units = (state.table.client_mtu as usize / MTU_UNIT_BYTES) as u8;
     let (mtu_units, client_vlan) = if datagram.ip_at == ETHERNET_BYTES {
         (mtu_units, hidden_vlan)
-    } else if datagram.ip_at == ETHERNET_BYTES + TAG_BYTES && link.kind == headers::VLAN {
+    } else if datagram.ip_at == ETHERNET_BYTES + TAG_BYTES && link.ether_type == VLAN {
         (mtu_units, link.tag & VLAN_ID)
     } else {
         // The header holds one tag, so a reply through the router must take the slow path.
         (0, 0)
     };
-    Header {
-        magic_and_version: MAGIC_AND_VERSION,
-        kind,
+    let mut header = Header {
         mtu_units,
-        client_port: datagram.source_port,
-        shard_key: header::shard_key(hash).to_be(),
-        client_mac: link.from,
-        client_vlan,
-        client_ip: datagram.source,
-    }
+        client_port: datagram.source_port.to_ne_bytes(),
+        client_vlan: client_vlan.to_ne_bytes(),
+        client_ip: bytemuck::cast(datagram.source),
+        ..Header::new(kind, hash)
+    };
+    *bytemuck::cast_mut(&mut header.client_mac) = link.from;
+    header
 }
 
 /// The datagram's checksum field, as it would be on a wire.
@@ -191,13 +188,14 @@ fn updated<const V6: bool>(
     if field == 0 {
         return 0;
     }
-    let Mac(mac_start, mac_end) = header.client_mac;
-    let mut added = u64::from(MAGIC_AND_VERSION)
-        + checksum::number(u16::from(header.kind) << 8 | u16::from(header.mtu_units))
-        + u64::from(header.shard_key)
+    let Mac(mac_start, mac_end) = Mac::of(&header.client_mac);
+    let word = |bytes| u64::from(u16::from_ne_bytes(bytes));
+    let mut added = word([header.magic, header.version])
+        + word([header.kind, header.mtu_units])
+        + word(header.shard_key)
         + u64::from(mac_start)
         + u64::from(mac_end)
-        + u64::from(header.client_vlan)
+        + word(header.client_vlan)
         + 2 * checksum::number(HEADER_BYTES as u16)
         + ip::address_sum(node)
         + u64::from(source_port)

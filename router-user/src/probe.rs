@@ -4,12 +4,10 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use nix::sys::socket::{LinkAddr, MsgFlags, SockaddrLike, sendto};
-use router_common::{audit, header, ip};
+use router_common::{audit, header};
 use socket2::{Domain, Socket, Type};
 
 use crate::Way;
-
-const VLAN: u16 = 0x8100;
 
 pub(crate) struct Prober {
     /// Sends whole frames past the router's own routing and firewall, as XDP does.
@@ -61,19 +59,9 @@ impl Prober {
 }
 
 fn send_frame(socket: &Socket, way: &Way, from: SocketAddr, to: SocketAddr, payload: &[u8]) {
-    let mut frame = [way.next_mac, way.own_mac].concat();
-    if way.vlan != 0 {
-        frame.extend([VLAN, way.vlan].map(u16::to_be_bytes).concat());
-    }
-    let ether_type = if to.is_ipv4() {
-        libc::ETH_P_IP
-    } else {
-        libc::ETH_P_IPV6
-    } as u16;
-    frame.extend(ether_type.to_be_bytes());
-    ip::packets(from, to, payload, usize::MAX, 0, |headers, payload| {
-        frame.extend([headers, payload].concat());
-    });
+    let frame = way.frame(from, to, [payload, &[]]);
+    let mut bytes = vec![0; frame.frame_bytes()];
+    frame.write(&mut bytes);
     let raw = libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
         sll_protocol: 0,
@@ -85,6 +73,6 @@ fn send_frame(socket: &Socket, way: &Way, from: SocketAddr, to: SocketAddr, payl
     };
     // SAFETY: the pointer is to a whole address of the family that it names.
     if let Some(address) = unsafe { LinkAddr::from_raw((&raw const raw).cast(), None) } {
-        let _ = sendto(socket.as_raw_fd(), &frame, &address, MsgFlags::MSG_DONTWAIT);
+        let _ = sendto(socket.as_raw_fd(), &bytes, &address, MsgFlags::MSG_DONTWAIT);
     }
 }

@@ -4,7 +4,7 @@
 use std::net::SocketAddr;
 
 use ndn::{Data, DataBuilder, InterestBuilder, Name};
-use router_common::ip;
+use router_common::ethernet::UdpFrame;
 
 const GENERIC: u32 = 8;
 pub(crate) const NAME_BYTES: usize = 64;
@@ -57,14 +57,14 @@ pub(crate) fn frame(
     to: SocketAddr,
     payload: &[u8],
 ) -> Vec<u8> {
-    let mut frame = macs.concat();
-    frame.extend(if from.is_ipv4() {
-        [0x08, 0x00]
-    } else {
-        [0x86, 0xDD]
-    });
-    ip::packets(from, to, payload, usize::MAX, 0, |head, body| {
-        frame.extend([head, body].concat());
-    });
-    frame
+    let frame = UdpFrame {
+        macs,
+        vlan: 0,
+        from,
+        to,
+        payload: [payload, &[]],
+    };
+    let mut bytes = vec![0; frame.frame_bytes()];
+    frame.write(&mut bytes);
+    bytes
 }

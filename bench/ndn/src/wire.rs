@@ -8,6 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use cluster::Config;
 use lab::{Family, Hosts, Lab, Namespace};
+use router_common::ethernet::ETHERNET_BYTES;
+use router_common::ip::datagram_overhead;
 use router_user::{Interface, Network};
 use testkit::Daemon;
 
@@ -17,7 +19,7 @@ use crate::generator::{Answer, Generator};
 
 pub(crate) const FAMILY: Family = Family::V4;
 /// Ethernet, IPv4 and UDP.
-pub(crate) const HEADERS_BYTES: usize = 42;
+pub(crate) const HEADERS_BYTES: usize = ETHERNET_BYTES + datagram_overhead(false);
 const FIRST_PORT: u16 = 20_000;
 
 /// The far side's address.

@@ -1,13 +1,10 @@
-//! Between untagged Ethernet frames and UDP datagrams.
+//! From the untagged Ethernet frames that a socket receives to UDP datagrams.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
+use router_common::checksum;
+use router_common::ethernet::ETHERNET_BYTES;
 use router_common::ip::{self, Ipv4, Ipv6, UDP_BYTES, Udp, Words};
-use router_common::{checksum, header};
-
-use crate::Way;
-
-pub(super) const LINK_BYTES: usize = 14;
 
 /// The sender and payload of what the XDP program has found to be whole UDP for the node, unless
 /// its checksum is wrong or its sender cannot be on a wire.
@@ -43,7 +40,7 @@ fn address(words: Words) -> IpAddr {
 /// The source, the destination, and what follows the IP header.
 #[inline]
 fn addresses(frame: &[u8]) -> Option<(Words, Words, &[u8])> {
-    let packet = frame.get(LINK_BYTES..)?;
+    let packet = frame.get(ETHERNET_BYTES..)?;
     if packet.first()? >> 4 == 4 {
         let (ip, rest) = split::<Ipv4>(packet)?;
         Some((ip::mapped(ip.source), ip::mapped(ip.destination), rest))
@@ -58,68 +55,11 @@ fn split<T: bytemuck::Pod>(bytes: &[u8]) -> Option<(&T, &[u8])> {
     Some((bytemuck::from_bytes(head), rest))
 }
 
-/// The length of the frame for a datagram of these parts.
-pub(super) fn len(to: SocketAddr, parts: [&[u8]; 2]) -> usize {
-    let ip_bytes = if to.is_ipv4() {
-        size_of::<Ipv4>()
-    } else {
-        size_of::<Ipv6>()
-    };
-    LINK_BYTES + ip_bytes + UDP_BYTES + parts[0].len() + parts[1].len()
-}
-
-/// Fills a frame of just that length.
-#[inline]
-pub(super) fn write(
-    frame: &mut [u8],
-    way: &Way,
-    from: SocketAddr,
-    to: SocketAddr,
-    parts: [&[u8]; 2],
-) {
-    let (headers, payload) = frame.split_at_mut(frame.len() - parts[0].len() - parts[1].len());
-    let (head, body) = payload.split_at_mut(parts[0].len());
-    head.copy_from_slice(parts[0]);
-    body.copy_from_slice(parts[1]);
-    let end = |end: SocketAddr| -> (Words, u16) {
-        (ip::words(header::mapped(end.ip())), end.port().to_be())
-    };
-    let (source, destination, len) = (end(from), end(to), (UDP_BYTES + payload.len()) as u16);
-    let udp = Udp::new(source, destination, len, checksum::bytes(payload));
-    let mut rest = headers;
-    let mut put = |bytes: &[u8]| {
-        rest.split_off_mut(..bytes.len())
-            .expect("it was measured")
-            .copy_from_slice(bytes);
-    };
-    put(&way.next_mac);
-    put(&way.own_mac);
-    if to.is_ipv4() {
-        // A narrower link may cut it up, since a complaint could go to the router and not here.
-        let id = udp.checksum;
-        put(&(libc::ETH_P_IP as u16).to_be_bytes());
-        put(bytemuck::bytes_of(&Ipv4::new(
-            source.0,
-            destination.0,
-            len,
-            id,
-            0,
-        )));
-    } else {
-        put(&(libc::ETH_P_IPV6 as u16).to_be_bytes());
-        put(bytemuck::bytes_of(&Ipv6::new(
-            source.0,
-            destination.0,
-            len,
-            ip::UDP,
-        )));
-    }
-    put(bytemuck::bytes_of(&udp));
-}
-
 #[cfg(test)]
 mod tests {
-    use super::{len, read, write};
+    use router_common::ethernet::UdpFrame;
+
+    use super::read;
 
     #[test]
     fn a_frame_reads_back_unless_a_bit_of_it_is_wrong() {
@@ -133,8 +73,15 @@ mod tests {
             let (from, to) = (from.parse().unwrap(), to.parse().unwrap());
             let payload: Vec<u8> = (0..rng.usize(1..1400)).map(|_| rng.u8(..)).collect();
             let parts = payload.split_at(rng.usize(..payload.len())).into();
-            let mut frame = vec![0; len(to, parts)];
-            write(&mut frame, &crate::Way::default(), from, to, parts);
+            let sent = UdpFrame {
+                macs: [[0; 6]; 2],
+                vlan: 0,
+                from,
+                to,
+                payload: parts,
+            };
+            let mut frame = vec![0; sent.frame_bytes()];
+            sent.write(&mut frame);
             assert_eq!(read(&frame), Some((from, &payload[..])));
             assert_eq!(read(&frame[..rng.usize(..frame.len())]), None);
             let at = frame.len() - rng.usize(1..=payload.len());

@@ -215,13 +215,10 @@ impl Lane {
         if !self.is_open.load(Relaxed) {
             return false;
         }
-        let len = frames::len(to, parts);
-        let way = self
-            .ways
-            .to(to.ip(), now)
-            .filter(|way| len <= way.mtu as usize + frames::LINK_BYTES);
-        way.is_some_and(|way| {
-            self.queues[0].send(len, |frame| frames::write(frame, &way, from, to, parts))
+        self.ways.to(to.ip(), now).is_some_and(|way| {
+            let frame = way.frame(from, to, parts);
+            frame.packet_bytes() <= way.mtu as usize
+                && self.queues[0].send(frame.frame_bytes(), |buffer| frame.write(buffer))
         })
     }
 

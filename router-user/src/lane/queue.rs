@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{MsgFlags, send, setsockopt, sockopt};
+use router_common::maps::MAX_XSK_FRAME_BYTES;
 use rustix::thread::{CapabilitySet, capabilities};
 use xdp::nic::NicIndex;
 use xdp::slab::{HeapSlab, Slab};
@@ -19,8 +20,6 @@ const RINGS: (u32, u32) = (64, 1024);
 const FRAME_BYTES: u64 = 2048;
 const BATCH: usize = 64;
 const SEND_BATCH: usize = 256;
-/// A 2 KiB frame, less the kernel's headroom.
-const MAX_FRAME_BYTES: usize = 1792;
 /// The kernel frees the socket and the locked memory of an earlier process a moment after it has ended.
 const BIND_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -162,7 +161,7 @@ impl Queue {
     /// Queues a frame of `len` bytes, which `write` fills, if there is room.
     #[inline]
     pub(super) fn send(&mut self, len: usize, write: impl FnOnce(&mut [u8])) -> bool {
-        if len > MAX_FRAME_BYTES || self.leaving.available() == 0 {
+        if len > MAX_XSK_FRAME_BYTES || self.leaving.available() == 0 {
             return false;
         }
         // SAFETY: the packet stays in this queue, and so within the memory's life.

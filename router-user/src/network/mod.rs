@@ -8,7 +8,7 @@ mod offloads;
 mod survey;
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 
 use anyhow::{Context, Result, bail};
@@ -22,6 +22,7 @@ use netlink_packet_route::route::{
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use netlink_sys::protocols::NETLINK_ROUTE;
+use router_common::ethernet::UdpFrame;
 
 pub(crate) use self::changes::Changes;
 use self::features::Features;
@@ -55,6 +56,25 @@ pub struct Way {
     pub mtu: u32,
     /// The VLAN to tag with, or 0.
     pub vlan: u16,
+}
+
+impl Way {
+    /// A datagram in a frame that leaves this way.
+    #[inline]
+    pub fn frame<'a>(
+        &self,
+        from: SocketAddr,
+        to: SocketAddr,
+        payload: [&'a [u8]; 2],
+    ) -> UdpFrame<'a> {
+        UdpFrame {
+            macs: [self.next_mac, self.own_mac],
+            vlan: self.vlan,
+            from,
+            to,
+            payload,
+        }
+    }
 }
 
 struct Route {
