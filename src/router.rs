@@ -8,8 +8,9 @@ use anyhow::{Context, Result};
 use cache_node::{Counter, Node};
 use cluster::Config;
 use control::{Demand, Member, Metrics, Purge, Report, Role, Source, Target, Totals};
+use datapath::Fault;
 use router_common::reason::Reason;
-use router_user::{Fault, Router};
+use router_user::Router;
 
 use crate::node::MemberArgs;
 use crate::troubles;

@@ -1,7 +1,7 @@
 //! Shows what a router or node has stepped down for.
 
 use control::Metrics;
-use router_user::{Fault, Trouble};
+use datapath::{Fault, Trouble};
 
 pub(crate) fn report<'a>(troubles: impl IntoIterator<Item = &'a Trouble>) -> Vec<control::Trouble> {
     let describe = |trouble: &Trouble| control::Trouble {

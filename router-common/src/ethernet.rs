@@ -4,8 +4,8 @@ use core::net::SocketAddr;
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::checksum;
 use crate::ip::{self, UDP_BYTES, Udp};
-use crate::{checksum, header};
 
 /// The size of a header with no tag.
 pub const ETHERNET_BYTES: usize = 14;
@@ -108,8 +108,8 @@ impl UdpFrame<'_> {
         let ethernet: &mut Ethernet =
             bytemuck::from_bytes_mut(&mut headers[..size_of::<Ethernet>()]);
         ethernet.set(to, from, self.vlan.to_be(), v6);
-        let [from, to] = [self.from, self.to]
-            .map(|end| (ip::words(header::mapped(end.ip())), end.port().to_be()));
+        let [from, to] =
+            [self.from, self.to].map(|end| (ip::words_of(end.ip()), end.port().to_be()));
         let len = (UDP_BYTES + payload.len()) as u16;
         let udp = Udp::new(from, to, len, checksum::bytes(payload));
         let (ip, ends) = (&mut headers[ip_at..], [from.0, to.0]);

@@ -92,6 +92,12 @@ pub fn words(address: [u8; 16]) -> Words {
     bytemuck::cast(address)
 }
 
+/// The same of an address of either version.
+#[inline]
+pub fn words_of(address: core::net::IpAddr) -> Words {
+    words(crate::header::mapped(address))
+}
+
 /// Whether two addresses are equal. `==` on arrays would call `memcmp`.
 #[inline(always)]
 pub fn is_same(a: Words, b: Words) -> bool {
@@ -223,7 +229,7 @@ pub fn packets(
 ) {
     const FRAGMENT_HEADER_BYTES: usize = 8;
     const LEAST_MTU: usize = 68;
-    let [source, destination] = [from, to].map(|end| words(crate::header::mapped(end.ip())));
+    let [source, destination] = [from, to].map(|end| words_of(end.ip()));
     let udp_len = UDP_BYTES + payload.len();
     let udp = Udp::new(
         (source, from.port().to_be()),

@@ -31,7 +31,7 @@ pub mod sender {
     /// The XDP program.
     pub const XDP: u16 = 0;
     /// The traffic-control program, which hands packets to the network stack's own way out.
-    pub const LATE: u16 = 1;
+    pub const TC: u16 = 1;
     /// The router's process.
     pub const PROCESS: u16 = 2;
 }
@@ -49,11 +49,11 @@ pub struct Settings {
     /// The address that members know the router by, which may be the same.
     pub member_ip: Words,
     /// The address of the node on this machine that has `AF_XDP` sockets.
-    pub lane_ip: Words,
+    pub xsk_ip: Words,
     /// The interface that clients reach.
     pub ifindex: u32,
     /// The interface of those sockets.
-    pub lane_ifindex: u32,
+    pub xsk_ifindex: u32,
     /// Lines of the pin map that belong to each of the two tables.
     pub pin_lines: u32,
     /// Lines of the hot index, or 0 for no cache in the kernel.
@@ -62,8 +62,8 @@ pub struct Settings {
     pub port: u16,
     /// The port of `member_ip`, as it is sent, or 0 if members use the clients' address.
     pub member_port: u16,
-    /// The port of `lane_ip`, as it is sent, or 0 if there is no such node.
-    pub lane_port: u16,
+    /// The port of `xsk_ip`, as it is sent, or 0 if there is no such node.
+    pub xsk_port: u16,
     /// 1 if the cluster runs on IPv6.
     pub ipv6: u16,
 }
@@ -86,9 +86,9 @@ pub struct Hop {
     pub vlan: u16,
     /// The interface that the traffic-control program sends on, or 0 if it cannot. [`LOOPBACK`]
     /// leads to a node on this machine.
-    pub late_ifindex: u32,
-    /// 1 for the node of [`Settings::lane_ip`].
-    pub has_lane: u32,
+    pub tc_ifindex: u32,
+    /// 1 for the node of [`Settings::xsk_ip`].
+    pub has_xsk: u32,
 }
 
 /// All that steering reads, for one revision of the cluster.
@@ -109,7 +109,7 @@ pub struct Table {
     pub allow: Ranges,
     /// The members.
     pub members: Ranges,
-    /// The way to each node.
+    /// The next hop of each node.
     pub hops: [Hop; MAX_NODES],
     /// The node of each bucket.
     pub buckets: PackedBuckets,

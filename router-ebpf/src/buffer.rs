@@ -20,7 +20,7 @@ pub struct Sent(pub Reason, pub u32);
 /// it is sent, and is 0 for none.
 pub trait Buffer {
     /// Whether this is traffic control, after XDP.
-    const IS_LATE: bool;
+    const IS_TC: bool;
 
     /// The bytes of the first buffer.
     fn frame(&self) -> Frame;
@@ -86,7 +86,7 @@ macro_rules! frame_of {
 pub(crate) use frame_of;
 
 impl Buffer for XdpContext {
-    const IS_LATE: bool = false;
+    const IS_TC: bool = false;
 
     #[inline(always)]
     fn frame(&self) -> Frame {

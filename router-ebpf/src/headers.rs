@@ -24,10 +24,10 @@ pub fn member_ip<const V6: bool>() -> Words {
 
 /// The address of the node that has `AF_XDP` sockets.
 #[inline(always)]
-pub fn lane_ip<const V6: bool>() -> Words {
+pub fn xsk_ip<const V6: bool>() -> Words {
     [
-        if V6 { setting!(lane_ip[0]) } else { 0 },
-        setting!(lane_ip[1]),
+        if V6 { setting!(xsk_ip[0]) } else { 0 },
+        setting!(xsk_ip[1]),
     ]
 }
 

@@ -7,7 +7,6 @@ mod buffer;
 mod frame;
 mod headers;
 mod hot;
-mod lane;
 mod maps;
 mod object;
 mod parse;
@@ -15,6 +14,7 @@ mod reply;
 mod route;
 mod socket_buffer;
 mod steer;
+mod xsk;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
@@ -51,18 +51,18 @@ fn run_xdp<const GENERIC: bool>(context: &XdpContext) -> u32 {
             state.count(reason);
             if exit as usize == context.ingress_ifindex() {
                 XDP_TX
-            } else if exit == lane::EXIT {
-                lane::hand_over(context, false)
+            } else if exit == xsk::EXIT {
+                xsk::hand_over(context, false)
             } else {
                 redirect(exit) as u32
             }
         }
         Err(Reason::OtherTraffic)
-            if setting!(lane_port) != 0
-                && let Some(is_probe) = lane::sort(context) =>
+            if setting!(xsk_port) != 0
+                && let Some(is_probe) = xsk::sort(context) =>
         {
             state.count(Reason::AfXdp);
-            lane::hand_over(context, is_probe)
+            xsk::hand_over(context, is_probe)
         }
         Err(reason) => {
             state.count(reason);
@@ -76,7 +76,8 @@ fn run_xdp<const GENERIC: bool>(context: &XdpContext) -> u32 {
 }
 
 /// Takes on what XDP has passed. A socket buffer can be reallocated, shows the tag and the unfinished
-/// checksum that it carries, and can leave by any interface or for a socket of this machine.
+/// checksum that it carries, and can leave by any interface or for a socket of this machine. This is
+/// the traffic-control (tc) program.
 #[classifier]
 #[inline(always)]
 fn hashroute_late(context: TcContext) -> i32 {
@@ -106,7 +107,7 @@ fn hashroute_late(context: TcContext) -> i32 {
 #[xdp(frags)]
 #[inline(always)]
 fn hashroute_lane(context: XdpContext) -> u32 {
-    lane::sort(&context).map_or(XDP_PASS, |is_probe| lane::hand_over(&context, is_probe))
+    xsk::sort(&context).map_or(XDP_PASS, |is_probe| xsk::hand_over(&context, is_probe))
 }
 
 #[inline(always)]

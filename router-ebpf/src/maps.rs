@@ -32,7 +32,7 @@ static TABLES: Array<Tables, 1, MAPPED> = Array::new();
 #[btf_map]
 static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
 
-/// The requests, and the probes, that have been handed to `LANES`.
+/// The requests, and the probes, that have been handed to `XSKS`.
 #[btf_map]
 pub static HANDED: PerCpuArray<u64, 2> = PerCpuArray::new();
 /// Holds a payload while it moves.
@@ -51,7 +51,7 @@ pub static RATES: Array<u64, 1> = Array::new();
 #[btf_map]
 pub static SAMPLES: RingBuf<Sample, 4096> = RingBuf::new();
 #[btf_map]
-pub static LANES: XskMap<1> = XskMap::new();
+pub static XSKS: XskMap<1> = XskMap::new();
 
 /// The live table and this CPU's counters.
 pub struct State {

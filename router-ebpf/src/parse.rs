@@ -12,7 +12,7 @@ use router_common::{Span, Wire, checksum};
 
 use crate::buffer::Buffer;
 use crate::frame::{Frame, opaque};
-use crate::headers::{lane_ip, member_ip, router_ip};
+use crate::headers::{member_ip, router_ip, xsk_ip};
 use crate::maps::{MAX_DATAGRAM_BYTES, setting};
 
 const MAX_TAGS: usize = 2;
@@ -22,7 +22,7 @@ const MAX_TAGS: usize = 2;
 pub enum Destination {
     Router,
     /// The node that has `AF_XDP` sockets.
-    Lane,
+    Xsk,
 }
 
 /// A UDP datagram for a [`Destination`]. Only a member's may reach past the first buffer.
@@ -109,7 +109,7 @@ pub fn datagram<const V6: bool>(
     let (udp, first_byte) = (rest.0, rest.1);
     let (own_ip, own_port, member_port) = match destination {
         Destination::Router => (router_ip::<V6>(), setting!(port), setting!(member_port)),
-        Destination::Lane => (lane_ip::<V6>(), setting!(lane_port), 0),
+        Destination::Xsk => (xsk_ip::<V6>(), setting!(xsk_port), 0),
     };
     let is_from_member = member_port != 0
         && packet.is_plain_udp
@@ -146,7 +146,7 @@ pub fn datagram<const V6: bool>(
         if buffer.len() < payload.end {
             return Err(Reason::Malformed);
         }
-        if first_byte != MAGIC || matches!(destination, Destination::Lane) {
+        if first_byte != MAGIC || matches!(destination, Destination::Xsk) {
             return Err(Reason::OverBound);
         }
     }

@@ -54,7 +54,7 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
     let mut kind = kind::REQUEST;
     if setting!(hot_lines) != 0 && state.table.client_sender != sender::PROCESS {
         // XDP has sampled what it passes.
-        if !B::IS_LATE {
+        if !B::IS_TC {
             hot::sample(buffer, state, request.name, hash);
         }
         match hot::find(frame, &datagram, &request, hash) {
@@ -83,7 +83,7 @@ fn may_send_to_clients<B: Buffer>(state: &State, must_defer: bool) -> Result<(),
     match state.table.client_sender {
         sender::PROCESS => Err(Reason::NoNextHop),
         sender::XDP if !must_defer => Ok(()),
-        _ if B::IS_LATE => Ok(()),
+        _ if B::IS_TC => Ok(()),
         _ => Err(Reason::Deferred),
     }
 }
@@ -91,7 +91,7 @@ fn may_send_to_clients<B: Buffer>(state: &State, must_defer: bool) -> Result<(),
 /// Each program has allowances of its own, since XDP has charged for only some of what it passes.
 #[inline(always)]
 fn is_within_rate<B: Buffer>(datagram: &Datagram) -> bool {
-    let slot = rate::slot(datagram.source_address()) + usize::from(B::IS_LATE) * rate::SLOTS;
+    let slot = rate::slot(datagram.source_address()) + usize::from(B::IS_TC) * rate::SLOTS;
     RATES.get_ptr_mut(slot as u32).is_none_or(|slot| {
         // SAFETY: the pointer is to a live map value. CPUs that race for it lose an update, which
         // lets one more request through.

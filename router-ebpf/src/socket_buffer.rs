@@ -28,7 +28,7 @@ pub fn pull_if_ours(context: &TcContext) -> Option<()> {
 }
 
 impl Buffer for TcContext {
-    const IS_LATE: bool = true;
+    const IS_TC: bool = true;
 
     #[inline(always)]
     fn frame(&self) -> Frame {

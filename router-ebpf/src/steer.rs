@@ -11,9 +11,9 @@ use router_common::{checksum, table};
 use crate::buffer::{Buffer, Sent};
 use crate::frame::Frame;
 use crate::headers::{self, member_ip, router_ip};
-use crate::lane;
 use crate::maps::{PINS, State, setting};
 use crate::parse::Datagram;
+use crate::xsk;
 
 /// `has_note` says that a socket buffer seems to note where its checksum is to be finished.
 #[inline(always)]
@@ -41,7 +41,7 @@ pub fn to_node<const V6: bool, B: Buffer>(
     let frame = buffer.frame();
     let checksum = finished_checksum::<V6>(frame, datagram).ok_or(Reason::OverBound)?;
     // The network stack judges the rest, so that a damaged request is not taken for a lost one.
-    if B::IS_LATE && !is_intact::<V6>(frame, datagram) {
+    if B::IS_TC && !is_intact::<V6>(frame, datagram) {
         return Err(Reason::OverBound);
     }
     if keeps_note && checksum == datagram.checksum {
@@ -83,17 +83,17 @@ pub fn to_node<const V6: bool, B: Buffer>(
 /// Where this program can send a packet for the node.
 #[inline(always)]
 fn exit<B: Buffer>(buffer: &B, hop: &Hop, must_defer: bool) -> Result<u32, Reason> {
-    let ifindex = if B::IS_LATE {
-        hop.late_ifindex
+    let ifindex = if B::IS_TC {
+        hop.tc_ifindex
     } else {
         hop.ifindex
     };
     if ifindex != 0 && !must_defer {
         Ok(ifindex)
-    } else if hop.late_ifindex == 0 {
+    } else if hop.tc_ifindex == 0 {
         Err(Reason::NoNextHop)
-    } else if !B::IS_LATE && hop.has_lane != 0 && lane::has_room(buffer, HEADER_BYTES) {
-        Ok(lane::EXIT)
+    } else if !B::IS_TC && hop.has_xsk != 0 && xsk::has_room(buffer, HEADER_BYTES) {
+        Ok(xsk::EXIT)
     } else {
         Err(Reason::Deferred)
     }

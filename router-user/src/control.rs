@@ -6,31 +6,20 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use cluster::{Config, NodeId, ReplyMode, Routes, Watch, XdpMode};
-use router_common::audit::{self, Audit, Echo};
+use datapath::{Changes, Network, ROUND, Trouble};
+use router_common::audit::{self};
 use router_common::header::{Header, kind};
 
-use crate::guard::{Guard, Scope, Subject};
+use crate::guard::{AuditedNode, Guard, Scope};
 use crate::hot::HotNames;
 use crate::kernel::Kernel;
-use crate::network::{Changes, Survey};
 use crate::probe::Prober;
 use crate::slow_path::SlowPath;
 use crate::steering::Steering;
-use crate::{Network, ROUND, Trouble};
+use crate::survey::Survey;
 
 /// Some changes come with no notice: a stale neighbour, or GRO turned on at a veth's peer.
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
-
-/// What the slow path tells the control thread.
-pub(crate) enum Notice {
-    /// An answer to a probe disagrees with the tables.
-    Health,
-    /// A node's answer to a peek.
-    Envelope(Vec<u8>),
-    Receipt(NodeId, Audit),
-    Echo(Echo),
-    Stop,
-}
 
 pub(crate) struct Control {
     slow_path: Arc<SlowPath>,
@@ -59,7 +48,7 @@ impl Control {
         let mut survey = Survey::default();
         let mut kernel = None;
         if router.xdp != XdpMode::Off {
-            survey = network.survey(steering.routes.config(), router)?;
+            survey = Survey::take(&network, steering.routes.config(), router)?;
             match Kernel::load(&steering, &survey) {
                 Ok(loaded) => kernel = Some(loaded),
                 Err(error) if router.xdp != XdpMode::Auto => return Err(error),
@@ -123,20 +112,20 @@ impl Control {
 
     /// Judges the last audits, steps down or up if they call for it, and sends the next.
     fn audit(&mut self, now: Instant) -> Result<()> {
-        let (steering, before) = (self.steering.clone(), self.guard.caution());
-        let mut subjects = self.subjects(&steering);
-        self.guard.judge(&subjects, now);
-        if self.guard.caution() != before {
+        let (steering, before) = (self.steering.clone(), self.guard.restrictions());
+        let mut audited_nodes = self.audited_nodes(&steering);
+        self.guard.judge(&audited_nodes, now);
+        if self.guard.restrictions() != before {
             self.follow_network(&steering, false)?;
-            subjects = self.subjects(&steering);
-            self.guard.start_anew(&subjects);
+            audited_nodes = self.audited_nodes(&steering);
+            self.guard.start_anew(&audited_nodes);
         }
         let scope = Scope {
             has_kernel: self.kernel.as_ref().is_some_and(Kernel::is_attached),
             has_direct_replies: steering.routes.config().reply == ReplyMode::Direct,
         };
-        for (node, audit) in self.guard.audits(&subjects, scope) {
-            let to = subjects[usize::from(node)].listen;
+        for (node, audit) in self.guard.audits(&audited_nodes, scope) {
+            let to = audited_nodes[usize::from(node)].listen;
             let header = self.header_for_echo(node).with_client(to);
             let message = [header.as_bytes(), audit::bytes(&audit)].concat();
             // The guard holds no loss against a node whose receipts it misses.
@@ -147,22 +136,22 @@ impl Control {
 
     /// What the node's request would have come with, were it a client.
     fn header_for_echo(&self, node: NodeId) -> Header {
-        let way = self.survey.client_side_way(node).unwrap_or_default();
+        let next_hop = self.survey.client_side_hop(node).unwrap_or_default();
         Header {
             mtu_units: u8::MAX,
-            client_mac: way.next_mac,
-            client_vlan: way.vlan.to_be_bytes(),
+            client_mac: next_hop.next_mac,
+            client_vlan: next_hop.vlan.to_be_bytes(),
             ..Header::new(kind::AUDIT, 0)
         }
     }
 
-    fn subjects<'a>(&mut self, steering: &'a Steering) -> Vec<Subject<'a>> {
+    fn audited_nodes<'a>(&mut self, steering: &'a Steering) -> Vec<AuditedNode<'a>> {
         let tally = self.kernel.as_mut().map(|kernel| kernel.program.tally());
-        let subject = |(node, id): (&'a cluster::Node, NodeId)| {
+        let audited = |(node, id): (&'a cluster::Node, NodeId)| {
             let steered = tally.and_then(|tally| tally.by_node.get(&node.name));
             let (steered, at) = (steered.copied().unwrap_or(0), usize::from(id));
             let is_up = steering.routes.is_up(id);
-            Subject {
+            AuditedNode {
                 name: &node.name,
                 listen: node.listen,
                 abilities: if is_up {
@@ -172,7 +161,7 @@ impl Control {
                 },
                 is_local: self.survey.local.contains(&id),
                 takes_echoes: self.slow_path.has_raw_socket()
-                    || self.survey.client_side_way(id).is_some(),
+                    || self.survey.client_side_hop(id).is_some(),
                 steered,
                 traffic: steered + steering.steered[at].load(Relaxed),
             }
@@ -183,7 +172,7 @@ impl Control {
             .nodes
             .iter()
             .zip(0..)
-            .map(subject)
+            .map(audited)
             .collect()
     }
 
@@ -200,15 +189,15 @@ impl Control {
 
     fn probe(&mut self) {
         let config = self.steering.routes.config();
-        let ways = match &self.kernel {
-            Some(kernel) if kernel.mode().is_some() => &kernel.around.ways[..],
+        let next_hops = match &self.kernel {
+            Some(kernel) if kernel.mode().is_some() => &kernel.forwarding.next_hops[..],
             _ => &[],
         };
         self.prober.probe(
             self.slow_path.member_socket(),
             self.steering.router.member_address(),
             &config.nodes,
-            ways,
+            next_hops,
         );
         self.round_ends = Some(Instant::now() + config.health.interval.0);
     }
@@ -265,19 +254,17 @@ impl Control {
         };
         let config = steering.routes.config();
         self.surveyed = Instant::now();
-        self.survey = self
-            .network
-            .survey(config, &steering.router)
-            .unwrap_or_else(|error| {
+        self.survey =
+            Survey::take(&self.network, config, &steering.router).unwrap_or_else(|error| {
                 tracing::warn!(cause = %format!("{error:#}"), "the router's interface has gone");
                 let interface = self.survey.interface.clone();
                 Survey {
                     interface,
-                    ways: vec![None; config.nodes.len()],
+                    next_hops: vec![None; config.nodes.len()],
                     ..Survey::default()
                 }
             });
-        kernel.follow(steering, is_new, &self.survey, &self.guard.caution())
+        kernel.follow(steering, is_new, &self.survey, &self.guard.restrictions())
     }
 
     /// Takes up another file in one step, or refuses it and changes nothing.

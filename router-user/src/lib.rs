@@ -5,19 +5,15 @@ mod control;
 mod guard;
 mod hot;
 mod kernel;
-mod lane;
-mod loss;
-mod network;
+mod notice;
 mod outbox;
 mod probe;
 mod router;
 mod slow_path;
 mod steering;
+mod survey;
 
-pub use kernel::{Program, Surroundings, pin_folder, require_own_pins, unload};
-pub use lane::{Lane, Lanes};
-pub use loss::{Fault, LossMeter, ROUND, Reading, Retry, Trouble};
-pub use network::{Interface, Kind, Network, Offloads, Way, is_local};
+pub use kernel::{Forwarding, Program, pin_folder, require_own_pins, unload};
 pub use router::{Router, RouterStats};
 
 #[cfg(test)]

@@ -3,11 +3,10 @@
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
+use datapath::NextHop;
 use nix::sys::socket::{LinkAddr, MsgFlags, SockaddrLike, sendto};
 use router_common::{audit, header};
 use socket2::{Domain, Socket, Type};
-
-use crate::Way;
 
 pub(crate) struct Prober {
     /// Sends whole frames past the router's own routing and firewall, as XDP does.
@@ -34,7 +33,7 @@ impl Prober {
         socket: &UdpSocket,
         router: SocketAddr,
         nodes: &[cluster::Node],
-        ways: &[Option<Way>],
+        next_hops: &[Option<NextHop>],
     ) {
         self.round += 1;
         let from = SocketAddr::new(
@@ -43,14 +42,14 @@ impl Prober {
         );
         let probe = audit::probe();
         for (index, node) in nodes.iter().enumerate() {
-            let way = ways.get(index).copied().flatten();
+            let next_hop = next_hops.get(index).copied().flatten();
             match self
                 .frames
                 .as_ref()
-                .zip(way.filter(|&way| way != Way::LOCAL))
+                .zip(next_hop.filter(|&next_hop| next_hop != NextHop::LOCAL))
             {
-                Some((frames, way)) => {
-                    send_frame(frames, &way, from, node.listen, &probe);
+                Some((frames, next_hop)) => {
+                    send_frame(frames, &next_hop, from, node.listen, &probe);
                 }
                 None => drop(socket.send_to(&probe, node.listen)),
             }
@@ -58,14 +57,20 @@ impl Prober {
     }
 }
 
-fn send_frame(socket: &Socket, way: &Way, from: SocketAddr, to: SocketAddr, payload: &[u8]) {
-    let frame = way.frame(from, to, [payload, &[]]);
+fn send_frame(
+    socket: &Socket,
+    next_hop: &NextHop,
+    from: SocketAddr,
+    to: SocketAddr,
+    payload: &[u8],
+) {
+    let frame = next_hop.frame(from, to, [payload, &[]]);
     let mut bytes = vec![0; frame.frame_bytes()];
     frame.write(&mut bytes);
     let raw = libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
         sll_protocol: 0,
-        sll_ifindex: way.ifindex as i32,
+        sll_ifindex: next_hop.ifindex as i32,
         sll_hatype: 0,
         sll_pkttype: 0,
         sll_halen: 0,

@@ -10,14 +10,15 @@ use std::time::Duration;
 
 use anyhow::Result;
 use cluster::{Config, Routes, Watch};
+use datapath::{Fault, Trouble};
 use ndn::Name;
 use parking_lot::Mutex;
 use router_common::reason::Reason;
 
-use crate::control::{Control, Notice};
+use crate::control::Control;
+use crate::notice::Notice;
 use crate::slow_path::SlowPath;
 use crate::steering::Steering;
-use crate::{Fault, Trouble};
 
 const MAX_SLOW_PATH_THREADS: usize = 4;
 const MAX_NOTICES: usize = 4096;

@@ -21,7 +21,7 @@ use router_common::reason::Reason;
 use router_common::{Span, hash, packet, rate};
 use socket2::{Domain, Protocol, SockRef, Socket, Type};
 
-use crate::control::Notice;
+use crate::notice::Notice;
 use crate::outbox::{BATCH, Outbox, socket_address};
 use crate::steering::Steering;
 

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 
 use cluster::{Config, ReplyMode, Router, Routes, XdpMode};
-use router_user::{Interface, Network, Program, Surroundings};
+use datapath::{Interface, Network};
+use router_user::{Forwarding, Program};
 
 use super::{Findings, is_local, machine, members, offloads, sysctl};
 
@@ -39,12 +40,12 @@ pub(super) fn router(network: &Network, routes: &Routes, router: &Router, findin
         );
     }
     if machine::may_route(name, findings) {
-        let around = Surroundings {
+        let forwarding = Forwarding {
             interface: interface.clone(),
-            ways: vec![None; config.nodes.len()],
-            ..Surroundings::default()
+            next_hops: vec![None; config.nodes.len()],
+            ..Forwarding::default()
         };
-        match Program::detached(routes, router, &around) {
+        match Program::detached(routes, router, &forwarding) {
             Ok(_) => findings.ok("xdp", "the kernel accepts the program"),
             Err(error) => {
                 let cure = "use Linux 6.1 or later, and allow bpf(2) in any seccomp profile";

@@ -13,8 +13,8 @@ use std::net::IpAddr;
 use anyhow::{Result, ensure};
 use cluster::Routes;
 use control::Source;
+use datapath::{Network, is_local};
 use output::{count, print};
-use router_user::{Network, is_local};
 use serde::Serialize;
 
 /// Check this machine and its cluster, and print the cure for each finding

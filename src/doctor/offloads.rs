@@ -1,6 +1,6 @@
 //! The offloads of an interface that hide packets, or parts of them, from XDP.
 
-use router_user::Offloads;
+use datapath::Offloads;
 
 use super::Findings;
 

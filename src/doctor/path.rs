@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use cluster::{Config, Members, NodeId, Router, Routes};
 use control::{Overview, Row, State};
+use datapath::is_local;
 use ndn::link::Frame;
 use ndn::{Interest, InterestBuilder, Name};
 use router_common::header::{Header, kind};
 use router_common::trial;
-use router_user::is_local;
 
 use super::Findings;
 

@@ -9,7 +9,7 @@ use cache_node::{Counter, Node};
 use cache_store::Store;
 use cluster::Config;
 use control::{Demand, Member, Metrics, Purge, Report, Target, Totals};
-use router_user::Fault;
+use datapath::Fault;
 
 use crate::troubles;
 

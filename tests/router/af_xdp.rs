@@ -1,8 +1,8 @@
 //! Nodes that take and answer requests through `AF_XDP`.
 
+use datapath::XskGroup;
 use lab::Family;
 use ndn::link::{Headers, Token};
-use router_user::Lanes;
 use testkit::{Origin, Peer, interest, wait_until};
 
 use crate::support::Rig;
@@ -57,7 +57,7 @@ fn small_packets_pass_the_sockets_by_and_large_ones_still_arrive() {
 }
 
 #[test]
-fn a_lane_that_says_it_is_empty_holds_nothing_back() {
+fn a_queue_that_says_it_is_empty_holds_nothing_back() {
     let Some(rig) = Rig::new(Family::V4, |_| ()) else {
         return;
     };
@@ -75,12 +75,12 @@ fn a_lane_that_says_it_is_empty_holds_nothing_back() {
         settle();
     };
     host.enter(|| {
-        let lanes = Lanes::attach("eth0", listen).unwrap();
-        let (mut lane, mut taken) = (lanes.open(0, 1).unwrap().unwrap(), 0);
+        let group = XskGroup::attach("eth0", listen).unwrap();
+        let (mut queues, mut taken) = (group.open(0, 1).unwrap().unwrap(), 0);
         deliver(100);
-        assert!(lane.receive(|_| taken += 1), "that is more than a batch");
+        assert!(queues.receive(|_| taken += 1), "that is more than a batch");
         deliver(10);
-        while lane.receive(|_| taken += 1) {}
+        while queues.receive(|_| taken += 1) {}
         assert_eq!(taken, 110);
     });
 }

@@ -13,7 +13,7 @@ use crate::needs::{self, Need};
 
 /// Each binary of `router-ebpf`, and where its object is committed.
 const OBJECTS: [(&str, &str); 2] = [
-    ("router-ebpf", "router-user/router.bpf.o"),
+    ("router-ebpf", "datapath/router.bpf.o"),
     ("bench-ebpf", "bench/ndn/load.bpf.o"),
 ];
 const SOURCE_FOLDERS: [&str; 3] = ["router-common/src", "router-ebpf/bench", "router-ebpf/src"];

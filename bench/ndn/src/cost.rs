@@ -9,10 +9,11 @@ use anyhow::{Result, ensure};
 use aya::programs::{TestRun, TestRunOptions, Xdp};
 use bench_kit::Rounds;
 use cluster::{Config, Routes};
+use datapath::{Interface, NextHop};
 use lab::Family;
 use output::{Row, table};
 use router_common::reason::Reason;
-use router_user::{Interface, Program, Surroundings, Way};
+use router_user::{Forwarding, Program};
 
 use crate::catalogue::{self, NAME_BYTES};
 use crate::chart::Ratio;
@@ -49,18 +50,18 @@ pub(crate) fn program(config: Config) -> Result<Program> {
         mtu: 1500,
         ..Interface::default()
     };
-    let way = Way {
+    let next_hop = NextHop {
         ifindex: 1,
         mtu: 1500,
-        ..Way::default()
+        ..NextHop::default()
     };
-    let around = Surroundings {
+    let forwarding = Forwarding {
         interface,
-        ways: vec![Some(way); config.nodes.len()],
-        ..Surroundings::default()
+        next_hops: vec![Some(next_hop); config.nodes.len()],
+        ..Forwarding::default()
     };
     let routes = Routes::new(config.into());
-    Program::detached(&routes, &routes.config().routers[0], &around)
+    Program::detached(&routes, &routes.config().routers[0], &forwarding)
 }
 
 /// The sum of the nanoseconds that these frames take.

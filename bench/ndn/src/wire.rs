@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use cluster::Config;
+use datapath::{Interface, Network};
 use lab::{Family, Hosts, Lab, Namespace};
 use router_common::ethernet::ETHERNET_BYTES;
 use router_common::ip::datagram_overhead;
-use router_user::{Interface, Network};
 use testkit::Daemon;
 
 use crate::catalogue::{self, NAME_BYTES};

@@ -167,7 +167,7 @@ impl Shard {
     pub(super) fn test_lane(&mut self, moment: &Moment<'_>, witness: SocketAddr) {
         let (own, head) = (self.sockets.address, echo_head());
         let [test, control] = [via::AF_XDP, via::SOCKET].map(|way| Echo::new(own, [0; 2], way));
-        let send = |lane: &mut router_user::Lane| {
+        let send = |lane: &mut datapath::XskQueues| {
             lane.send(
                 own,
                 witness,

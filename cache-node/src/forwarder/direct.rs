@@ -11,9 +11,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use cluster::{Config, NodeId, ReplyMode, Router};
+use datapath::is_local;
 use router_common::header::Header;
 use router_common::ip::IPV6_MTU;
-use router_user::is_local;
 use rustc_hash::FxHashMap;
 use socket2::{Domain, Protocol, Socket, Type};
 

@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use anyhow::Result;
 use cluster::{Config, XdpMode};
+use datapath::{Fault, LossMeter, Network, ROUND, Reading, Retry, Trouble, XskGroup, is_local};
 use parking_lot::Mutex;
-use router_user::{Fault, Lanes, LossMeter, Network, ROUND, Reading, Retry, Trouble, is_local};
 
 use super::Port;
 use super::mailbox::Letter;
@@ -57,7 +57,7 @@ impl LaneState {
 }
 
 /// An interface has one program, and a router's own interface must be left to the router.
-pub(super) fn attach(config: &Config, interface: &str, listen: SocketAddr) -> Result<Lanes> {
+pub(super) fn attach(config: &Config, interface: &str, listen: SocketAddr) -> Result<XskGroup> {
     let has_xdp =
         |router: &&cluster::Router| router.xdp != XdpMode::Off && is_local(router.own_ip());
     let beside: Vec<_> = config.routers.iter().filter(has_xdp).collect();
@@ -66,14 +66,14 @@ pub(super) fn attach(config: &Config, interface: &str, listen: SocketAddr) -> Re
         .iter()
         .any(|router| is_taken || router.interface == interface)
     {
-        Lanes::beside_router(interface, listen)
+        XskGroup::beside_router(interface, listen)
     } else {
-        Lanes::attach(interface, listen)
+        XskGroup::attach(interface, listen)
     }
 }
 
 pub(super) struct LaneGuard {
-    lanes: Arc<Lanes>,
+    lanes: Arc<XskGroup>,
     ports: Arc<[Port]>,
     state: Arc<Mutex<LaneState>>,
     /// Requests and probes apart, or the probes would hide that a few requests are all lost.
@@ -88,7 +88,11 @@ pub(super) struct LaneGuard {
 }
 
 impl LaneGuard {
-    pub(super) fn new(lanes: Arc<Lanes>, ports: Arc<[Port]>, state: Arc<Mutex<LaneState>>) -> Self {
+    pub(super) fn new(
+        lanes: Arc<XskGroup>,
+        ports: Arc<[Port]>,
+        state: Arc<Mutex<LaneState>>,
+    ) -> Self {
         Self {
             tested: vec![0; ports.len()],
             lanes,

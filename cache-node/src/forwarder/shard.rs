@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use datapath::XskQueues;
 use ndn::{Interest, Reassembler};
 use router_common::header::{MAGIC, kind, shard_key};
-use router_user::Lane;
 use rustc_hash::FxHashMap;
 
 use super::Port;
@@ -54,7 +54,7 @@ pub(super) struct Shard {
     pub(super) cooperation: Cooperation,
     pub(super) pending: Pending,
     pub(super) outbox: Outbox,
-    pub(super) lane: Option<Lane>,
+    pub(super) lane: Option<XskQueues>,
     /// The requests that each router's kernel has steered here, by its place in the file.
     pub(super) arrivals: Vec<u64>,
     pub(super) path_mtus: PathMtus,
@@ -75,7 +75,7 @@ impl Shard {
         presence: Arc<Presence>,
         ports: Arc<[Port]>,
         sockets: Sockets,
-        lane: Option<Lane>,
+        lane: Option<XskQueues>,
     ) -> Self {
         Self {
             index,
@@ -98,7 +98,7 @@ impl Shard {
     }
 
     pub(super) fn run(mut self, started: impl FnOnce()) {
-        let bells = self.lane.iter().flat_map(Lane::descriptors);
+        let bells = self.lane.iter().flat_map(XskQueues::descriptors);
         let bells: Vec<_> = bells.chain([self.port().mailbox.bell()]).collect();
         let mut io = Io::new(&self.sockets.all(), &bells);
         self.port()
@@ -132,7 +132,7 @@ impl Shard {
                 .counters
                 .waiting
                 .store(self.pending.waiting() as u64, Relaxed);
-            let is_behind = self.lane.as_mut().is_some_and(Lane::flush);
+            let is_behind = self.lane.as_mut().is_some_and(XskQueues::flush);
             longest_sleep = match (has_more, is_behind) {
                 (true, _) => Duration::ZERO,
                 (_, true) => RETRY_LANE,

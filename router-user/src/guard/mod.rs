@@ -4,10 +4,10 @@
 //! how many steered requests it has had, and sends an echo the way that its replies go. This does no
 //! I/O.
 
-mod ledger;
+mod messages;
+mod record;
 #[cfg(test)]
 mod tests;
-mod words;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -15,13 +15,13 @@ use std::time::Instant;
 
 use bytemuck::Zeroable;
 use cluster::NodeId;
+use datapath::{Fault, Reading, Retry, Trouble};
 use router_common::audit::{Audit, Echo, ability, flag};
 use router_common::header::mapped;
 use router_common::maps::sender;
 
-use self::ledger::Ledger;
-use self::words::{DETOUR, THROUGH_ROUTER, explain, strain};
-use crate::{Fault, Reading, Retry, Trouble};
+use self::messages::{DETOUR, THROUGH_ROUTER, explain, strain};
+use self::record::AuditRecord;
 
 /// The most nodes audited in a round without a suspicion.
 const MAX_ROUTINE_AUDITS: usize = 64;
@@ -34,7 +34,7 @@ const ECHOES_TO_TRUST: u32 = 10;
 
 /// One node of the file, in one round.
 #[derive(Clone, Debug)]
-pub(crate) struct Subject<'a> {
+pub(crate) struct AuditedNode<'a> {
     pub(crate) name: &'a str,
     pub(crate) listen: SocketAddr,
     /// From its last answer to a probe, or 0 if it is down.
@@ -49,7 +49,7 @@ pub(crate) struct Subject<'a> {
 
 /// What the router must do without.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Caution {
+pub(crate) struct Restrictions {
     /// The first [`sender`] that may be used.
     pub(crate) sender: u16,
     /// The nodes that only the process may send to.
@@ -67,7 +67,7 @@ pub(crate) struct Scope {
 
 #[derive(Clone, Default)]
 pub(crate) struct Guard {
-    ledgers: Vec<Ledger>,
+    records: Vec<AuditRecord>,
     names: Vec<String>,
     round: u64,
     /// Where the routine audits of the next round start.
@@ -76,7 +76,7 @@ pub(crate) struct Guard {
     /// The loss that `sender` is for, and the node that showed it.
     stepped_down_for: Option<(Fault, String)>,
     /// Since the last change nothing has arrived, so one missing request is enough.
-    is_on_trial: bool,
+    is_unproven: bool,
     retry: Retry,
     /// By [`Fault::OF_ROUTERS`].
     pub(crate) faults_found: [u64; Fault::OF_ROUTERS.len()],
@@ -86,51 +86,51 @@ impl Guard {
     /// Takes up a file with these nodes. Those that stay keep what is known of them.
     pub(crate) fn follow(&mut self, names: impl Iterator<Item = String>) {
         let names = std::mem::replace(&mut self.names, names.collect());
-        let ledgers = std::mem::take(&mut self.ledgers);
-        let mut known: BTreeMap<_, _> = names.into_iter().zip(ledgers).collect();
-        let ledger = |name| known.remove(name).unwrap_or_default();
-        self.ledgers = self.names.iter().map(ledger).collect();
+        let records = std::mem::take(&mut self.records);
+        let mut known: BTreeMap<_, _> = names.into_iter().zip(records).collect();
+        let record = |name| known.remove(name).unwrap_or_default();
+        self.records = self.names.iter().map(record).collect();
     }
 
-    pub(crate) fn caution(&self) -> Caution {
-        let detours = (0..).zip(&self.ledgers);
-        Caution {
+    pub(crate) fn restrictions(&self) -> Restrictions {
+        let detours = (0..).zip(&self.records);
+        Restrictions {
             sender: self.sender,
             detours: detours
                 .filter_map(|(id, one)| one.detour.map(|_| id))
                 .collect(),
-            replies_return: self.ledgers.iter().any(|one| one.no_direct.is_some()),
+            replies_return: self.records.iter().any(|one| one.no_direct.is_some()),
         }
     }
 
     pub(crate) fn take_receipt(&mut self, node: NodeId, receipt: Audit) {
-        if let Some(ledger) = self.ledgers.get_mut(usize::from(node)) {
-            ledger.take_receipt(receipt);
+        if let Some(record) = self.records.get_mut(usize::from(node)) {
+            record.take_receipt(receipt);
         }
     }
 
     pub(crate) fn take_echo(&mut self, echo: &Echo) {
-        if let Some(ledger) = self
-            .ledgers
+        if let Some(record) = self
+            .records
             .get_mut(usize::from(u16::from_be_bytes(echo.node)))
         {
-            ledger.take_echo(echo);
+            record.take_echo(echo);
         }
     }
 
-    /// Ends a round, after which [`Self::caution`] may differ.
-    pub(crate) fn judge(&mut self, subjects: &[Subject<'_>], now: Instant) {
+    /// Ends a round, after which [`Self::restrictions`] may differ.
+    pub(crate) fn judge(&mut self, audited_nodes: &[AuditedNode<'_>], now: Instant) {
         self.round += 1;
         let (least, mut losses) = (self.least_missing(), Vec::new());
-        for (node, subject) in subjects.iter().enumerate() {
-            let ledger = &mut self.ledgers[node];
-            ledger
+        for (node, audited) in audited_nodes.iter().enumerate() {
+            let record = &mut self.records[node];
+            record
                 .strained_in
                 .take_if(|round| *round + STRAIN_ROUNDS < self.round);
-            if subject.abilities & ability::AUDITS == 0 {
-                ledger.lose_touch();
+            if audited.abilities & ability::AUDITS == 0 {
+                record.lose_touch();
             }
-            let Some(readings) = ledger.read(subject.steered, least) else {
+            let Some(readings) = record.read(audited.steered, least) else {
                 continue;
             };
             let paths = [
@@ -140,45 +140,45 @@ impl Guard {
             for (fault, reading) in paths {
                 match reading {
                     Reading::Arriving | Reading::Strained => {
-                        ledger.arrived_in[fault as usize] = Some(self.round);
+                        record.arrived_in[fault as usize] = Some(self.round);
                     }
                     Reading::Lost => losses.push((node, fault)),
                     Reading::Unsure => {}
                 }
             }
             if readings.requests == Reading::Strained
-                && ledger.strained_in.replace(self.round).is_none()
+                && record.strained_in.replace(self.round).is_none()
             {
-                let trouble = strain(subject.name);
+                let trouble = strain(audited.name);
                 tracing::warn!(cure = trouble.cure, "{}", trouble.cause);
             }
-            self.is_on_trial &= readings.requests != Reading::Arriving || subject.is_local;
+            self.is_unproven &= readings.requests != Reading::Arriving || audited.is_local;
             self.judge_direct(node, readings.direct);
         }
         for &(node, fault) in &losses {
-            if self.step_down(subjects, node, fault, now) {
+            if self.step_down(audited_nodes, node, fault, now) {
                 break;
             }
         }
         if self.retry.is_due(now) {
             tracing::info!("trying the kernel's own path again");
             (self.sender, self.stepped_down_for) = (sender::XDP, None);
-            self.ledgers.iter_mut().for_each(|one| one.detour = None);
-            self.is_on_trial = true;
+            self.records.iter_mut().for_each(|one| one.detour = None);
+            self.is_unproven = true;
         }
     }
 
     /// The tables have just changed, so what was sent until now says nothing of them.
-    pub(crate) fn start_anew(&mut self, subjects: &[Subject<'_>]) {
-        for (ledger, subject) in self.ledgers.iter_mut().zip(subjects) {
-            ledger.excuse(subject.steered);
+    pub(crate) fn start_anew(&mut self, audited_nodes: &[AuditedNode<'_>]) {
+        for (record, audited) in self.records.iter_mut().zip(audited_nodes) {
+            record.excuse(audited.steered);
         }
     }
 
     /// One request can be lost by chance, but hardly the last one to each of two nodes.
     fn least_missing(&self) -> u64 {
-        let short = self.ledgers.iter().filter(|one| one.requests.missing() > 0);
-        if self.is_on_trial || short.count() > 1 {
+        let short = self.records.iter().filter(|one| one.requests.missing() > 0);
+        if self.is_unproven || short.count() > 1 {
             1
         } else {
             2
@@ -188,27 +188,28 @@ impl Guard {
     /// Says whether the step was for all nodes.
     fn step_down(
         &mut self,
-        subjects: &[Subject<'_>],
+        audited_nodes: &[AuditedNode<'_>],
         node: usize,
         fault: Fault,
         now: Instant,
     ) -> bool {
-        if self.sender == sender::PROCESS || self.ledgers[node].detour.is_some() {
+        if self.sender == sender::PROCESS || self.records[node].detour.is_some() {
             return false;
         }
-        let is_sound = |(ledger, subject): (&Ledger, &Subject<'_>)| {
-            let round = ledger.arrived_in[fault as usize];
-            !subject.is_local
-                && subject.name != subjects[node].name
+        let is_sound = |(record, audited): (&AuditRecord, &AuditedNode<'_>)| {
+            let round = record.arrived_in[fault as usize];
+            !audited.is_local
+                && audited.name != audited_nodes[node].name
                 && round.is_some_and(|round| round + RECENT_ROUNDS >= self.round)
         };
-        let is_alone = subjects[node].is_local || self.ledgers.iter().zip(subjects).any(is_sound);
+        let is_alone =
+            audited_nodes[node].is_local || self.records.iter().zip(audited_nodes).any(is_sound);
         let name = &self.names[node];
         let trouble = if is_alone {
-            self.ledgers[node].detour = Some(fault);
+            self.records[node].detour = Some(fault);
             explain(fault, name, DETOUR)
         } else {
-            (self.sender, self.is_on_trial) = (self.sender + 1, true);
+            (self.sender, self.is_unproven) = (self.sender + 1, true);
             self.stepped_down_for = Some((fault, name.clone()));
             explain(fault, name, self.remedy())
         };
@@ -220,10 +221,10 @@ impl Guard {
 
     /// The echoes go on while direct replies are off, so trying those again loses nothing.
     fn judge_direct(&mut self, node: usize, reading: Reading) {
-        let (ledger, name) = (&mut self.ledgers[node], &self.names[node]);
-        let is_missing = ledger.direct.meter.missing() > 0;
-        ledger.witness += usize::from(is_missing);
-        ledger.no_direct = match (ledger.no_direct, reading) {
+        let (record, name) = (&mut self.records[node], &self.names[node]);
+        let is_missing = record.direct.meter.missing() > 0;
+        record.witness += usize::from(is_missing);
+        record.no_direct = match (record.no_direct, reading) {
             (None, Reading::Lost) => {
                 let trouble = explain(Fault::DirectReplies, name, THROUGH_ROUTER);
                 tracing::warn!(cure = trouble.cure, "{}", trouble.cause);
@@ -241,7 +242,7 @@ impl Guard {
     }
 
     fn remedy(&self) -> &'static str {
-        if self.sender == sender::LATE {
+        if self.sender == sender::TC {
             "the kernel sends through the network stack"
         } else {
             "every request takes the slow path"
@@ -253,7 +254,7 @@ impl Guard {
         let whole = self.stepped_down_for.iter();
         let whole = whole.map(|(fault, node)| explain(*fault, node, self.remedy()));
         let of_nodes = self
-            .ledgers
+            .records
             .iter()
             .zip(&self.names)
             .flat_map(|(one, name)| {
@@ -271,35 +272,35 @@ impl Guard {
     /// The audits to send now. An idle cluster gets none.
     pub(crate) fn audits(
         &mut self,
-        subjects: &[Subject<'_>],
+        audited_nodes: &[AuditedNode<'_>],
         scope: Scope,
     ) -> Vec<(NodeId, Audit)> {
-        let is_able = |one: &&Subject<'_>| one.abilities & ability::WITNESSES != 0;
-        let witnesses: Vec<_> = subjects
+        let is_able = |one: &&AuditedNode<'_>| one.abilities & ability::WITNESSES != 0;
+        let witnesses: Vec<_> = audited_nodes
             .iter()
             .filter(is_able)
             .map(|one| one.listen)
             .collect();
-        let (least, count, mut routine) = (self.least_missing(), subjects.len(), 0);
+        let (least, count, mut routine) = (self.least_missing(), audited_nodes.len(), 0);
         let mut audits = Vec::new();
         for node in (0..count).cycle().skip(self.cursor).take(count) {
-            let (ledger, subject) = (&mut self.ledgers[node], &subjects[node]);
+            let (record, audited) = (&mut self.records[node], &audited_nodes[node]);
             if !scope.has_direct_replies {
-                ledger.no_direct = None;
+                record.no_direct = None;
             }
             let is_steered =
-                scope.has_kernel && self.sender != sender::PROCESS && ledger.detour.is_none();
-            let tests_direct = scope.has_direct_replies && is_able(&subject);
-            let is_suspect = ledger.no_direct.is_some() != ledger.knows_no_direct
-                || (is_steered && ledger.requests.missing() >= least)
-                || (is_steered && ledger.frames.meter.missing() > 0)
+                scope.has_kernel && self.sender != sender::PROCESS && record.detour.is_none();
+            let tests_direct = scope.has_direct_replies && is_able(&audited);
+            let is_suspect = record.no_direct.is_some() != record.knows_no_direct
+                || (is_steered && record.requests.missing() >= least)
+                || (is_steered && record.frames.meter.missing() > 0)
                 || (tests_direct
-                    && ledger.no_direct.is_none()
-                    && ledger.direct.meter.missing() > 0);
+                    && record.no_direct.is_none()
+                    && record.direct.meter.missing() > 0);
             let is_due = (is_steered || tests_direct)
-                && (!ledger.has_receipt() || ledger.traffic != subject.traffic)
+                && (!record.has_receipt() || record.traffic != audited.traffic)
                 && routine < MAX_ROUTINE_AUDITS;
-            if subject.abilities & ability::AUDITS == 0 || !(is_suspect || is_due) {
+            if audited.abilities & ability::AUDITS == 0 || !(is_suspect || is_due) {
                 continue;
             }
             if !is_suspect {
@@ -308,22 +309,22 @@ impl Guard {
             let others = witnesses
                 .iter()
                 .cycle()
-                .skip(ledger.witness % witnesses.len().max(1));
+                .skip(record.witness % witnesses.len().max(1));
             let witness = others
                 .take(witnesses.len())
-                .find(|one| one.ip() != subject.listen.ip());
-            let witness = witness.unwrap_or(&subject.listen);
+                .find(|one| one.ip() != audited.listen.ip());
+            let witness = witness.unwrap_or(&audited.listen);
             let bit = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
-            ledger.traffic = subject.traffic;
+            record.traffic = audited.traffic;
             let audit = Audit {
-                sequence: ledger.next_sequence().to_be_bytes(),
-                steered: subject.steered.to_be_bytes(),
+                sequence: record.next_sequence().to_be_bytes(),
+                steered: audited.steered.to_be_bytes(),
                 witness_ip: mapped(witness.ip()),
                 witness_port: witness.port().to_be_bytes(),
                 node: (node as NodeId).to_be_bytes(),
                 flags: bit(tests_direct, flag::TEST_DIRECT)
-                    | bit(is_steered && subject.takes_echoes, flag::TEST_FRAME)
-                    | bit(ledger.no_direct.is_some(), flag::NO_DIRECT),
+                    | bit(is_steered && audited.takes_echoes, flag::TEST_FRAME)
+                    | bit(record.no_direct.is_some(), flag::NO_DIRECT),
                 ..Audit::zeroed()
             };
             audits.push((node as NodeId, audit));

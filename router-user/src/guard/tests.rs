@@ -2,11 +2,11 @@
 
 use std::time::Instant;
 
+use datapath::{Fault, ROUND};
 use router_common::audit::{Audit, Echo, ability, flag, via};
 use router_common::maps::sender;
 
-use super::{Caution, Guard, Scope, Subject};
-use crate::{Fault, ROUND};
+use super::{AuditedNode, Guard, Restrictions, Scope};
 
 const NAMES: [&str; 3] = ["n0", "n1", "n2"];
 
@@ -22,7 +22,7 @@ struct Faults {
 
 struct Model {
     guard: Guard,
-    subjects: Vec<Subject<'static>>,
+    audited_nodes: Vec<AuditedNode<'static>>,
     faults: [Faults; 3],
     arrived: [u64; 3],
     epoch: u64,
@@ -33,7 +33,7 @@ struct Model {
 
 impl Model {
     fn new(is_direct: bool) -> Self {
-        let subject = |(name, host): (_, u8)| Subject {
+        let audited = |(name, host): (_, u8)| AuditedNode {
             name,
             listen: ([198, 18, 0, host], 6363).into(),
             abilities: ability::AUDITS | ability::WITNESSES,
@@ -44,7 +44,7 @@ impl Model {
         };
         let mut model = Self {
             guard: Guard::default(),
-            subjects: NAMES.into_iter().zip(11..).map(subject).collect(),
+            audited_nodes: NAMES.into_iter().zip(11..).map(audited).collect(),
             faults: Default::default(),
             arrived: [0; 3],
             epoch: 0,
@@ -63,28 +63,30 @@ impl Model {
     }
 
     fn round(&mut self, requests: [u64; 3]) -> bool {
-        let (caution, mut has_lost) = (self.guard.caution(), false);
-        for (node, subject) in self.subjects.iter_mut().enumerate() {
+        let (restrictions, mut has_lost) = (self.guard.restrictions(), false);
+        for (node, audited) in self.audited_nodes.iter_mut().enumerate() {
             let faults = self.faults[node];
-            subject.traffic += requests[node];
-            if caution.sender != sender::PROCESS && !caution.detours.contains(&(node as u16)) {
-                let arrives = caution.sender >= faults.requests_need && !faults.is_cut_off;
-                subject.steered += requests[node];
+            audited.traffic += requests[node];
+            if restrictions.sender != sender::PROCESS
+                && !restrictions.detours.contains(&(node as u16))
+            {
+                let arrives = restrictions.sender >= faults.requests_need && !faults.is_cut_off;
+                audited.steered += requests[node];
                 self.arrived[node] += requests[node] * u64::from(arrives);
                 has_lost |=
-                    requests[node] > 0 && !(arrives && caution.sender >= faults.frames_need);
+                    requests[node] > 0 && !(arrives && restrictions.sender >= faults.frames_need);
             }
         }
         self.now += ROUND;
-        self.guard.judge(&self.subjects, self.now);
-        if self.guard.caution() != caution {
-            self.guard.start_anew(&self.subjects);
+        self.guard.judge(&self.audited_nodes, self.now);
+        if self.guard.restrictions() != restrictions {
+            self.guard.start_anew(&self.audited_nodes);
         }
         let scope = Scope {
             has_kernel: true,
             has_direct_replies: self.is_direct,
         };
-        for (node, audit) in self.guard.audits(&self.subjects, scope) {
+        for (node, audit) in self.guard.audits(&self.audited_nodes, scope) {
             self.audits += 1;
             self.answer(node, audit);
         }
@@ -107,7 +109,8 @@ impl Model {
             (via::DIRECT, is_witnessed && !faults.loses_direct),
             (
                 via::FRAME,
-                is_asked(flag::TEST_FRAME) && self.guard.caution().sender >= faults.frames_need,
+                is_asked(flag::TEST_FRAME)
+                    && self.guard.restrictions().sender >= faults.frames_need,
             ),
         ] {
             if returns {
@@ -131,7 +134,7 @@ impl Model {
 
 #[test]
 fn it_stops_at_the_first_sender_that_works_within_two_seconds() {
-    for needed in [sender::LATE, sender::PROCESS] {
+    for needed in [sender::TC, sender::PROCESS] {
         for fault in [Fault::Requests, Fault::Replies] {
             for requests in [[1, 0, 0], [1; 3], [50_000; 3]] {
                 let mut model = Model::new(false);
@@ -148,7 +151,7 @@ fn it_stops_at_the_first_sender_that_works_within_two_seconds() {
                     "{fault:?} {needed} {requests:?}: {last_loss}"
                 );
                 assert_eq!(
-                    (model.guard.caution().sender, model.faults_shown()),
+                    (model.guard.restrictions().sender, model.faults_shown()),
                     (needed, vec![fault])
                 );
             }
@@ -160,7 +163,7 @@ fn it_stops_at_the_first_sender_that_works_within_two_seconds() {
 fn it_tries_again_and_stays_up_once_the_path_is_mended() {
     let mut model = Model::new(true);
     model.faults = [Faults {
-        requests_need: sender::LATE,
+        requests_need: sender::TC,
         ..Faults::default()
     }; 3];
     model.run(10, [3; 3]);
@@ -168,12 +171,12 @@ fn it_tries_again_and_stays_up_once_the_path_is_mended() {
         matches!(model.run(110, [3; 3]), Some(90..=105)),
         "one try, after ten seconds"
     );
-    assert_eq!(model.guard.caution().sender, sender::LATE);
+    assert_eq!(model.guard.restrictions().sender, sender::TC);
     model.faults = Default::default();
     assert_eq!(model.run(210, [3; 3]), None);
     assert_eq!(
-        (model.guard.caution(), model.faults_shown()),
-        (Caution::default(), vec![])
+        (model.guard.restrictions(), model.faults_shown()),
+        (Restrictions::default(), vec![])
     );
     assert_eq!(model.guard.faults_found, [2, 0, 0]);
 }
@@ -183,8 +186,11 @@ fn one_nodes_broken_path_slows_no_other() {
     let mut model = Model::new(true);
     model.faults[1].requests_need = sender::PROCESS;
     assert!(model.run(30, [5; 3]) < Some(6));
-    let caution = model.guard.caution();
-    assert_eq!((caution.sender, caution.detours), (sender::XDP, vec![1]));
+    let restrictions = model.guard.restrictions();
+    assert_eq!(
+        (restrictions.sender, restrictions.detours),
+        (sender::XDP, vec![1])
+    );
     assert!(model.guard.troubles()[0].cause.contains("n1"));
 }
 
@@ -212,10 +218,10 @@ fn a_node_replies_through_the_router_for_as_long_as_its_direct_replies_are_lost(
     for _ in 0..2 {
         assert_eq!(model.faults_shown(), [Fault::DirectReplies]);
         assert_eq!(
-            model.guard.caution(),
-            Caution {
+            model.guard.restrictions(),
+            Restrictions {
                 replies_return: true,
-                ..Caution::default()
+                ..Restrictions::default()
             }
         );
         model.run(300, [1; 3]);
@@ -223,21 +229,21 @@ fn a_node_replies_through_the_router_for_as_long_as_its_direct_replies_are_lost(
     model.faults[2].loses_direct = false;
     model.run(15, [1; 3]);
     assert_eq!(
-        (model.guard.caution(), model.guard.faults_found),
-        (Caution::default(), [0, 0, 1])
+        (model.guard.restrictions(), model.guard.faults_found),
+        (Restrictions::default(), [0, 0, 1])
     );
 }
 
 #[test]
 fn idle_nodes_and_those_of_an_earlier_release_get_no_audit() {
     let mut model = Model::new(true);
-    model.subjects[0].abilities = 0;
+    model.audited_nodes[0].abilities = 0;
     model.faults[0].requests_need = sender::PROCESS;
     let before = model.audits;
     model.run(30, [9, 0, 0]);
     assert_eq!(
-        (model.audits, model.guard.caution()),
-        (before, Caution::default())
+        (model.audits, model.guard.restrictions()),
+        (before, Restrictions::default())
     );
 }
 
@@ -245,12 +251,12 @@ fn idle_nodes_and_those_of_an_earlier_release_get_no_audit() {
 fn a_busy_nodes_loss_is_shown_for_a_while_and_slows_nothing() {
     let mut model = Model::new(true);
     for _ in 0..20 {
-        model.subjects[1].steered += 5000;
+        model.audited_nodes[1].steered += 5000;
         model.run(1, [5000; 3]);
     }
     let troubles = model.guard.troubles();
     assert!(matches!(&troubles[..], [one] if one.cause.contains("steers to n1 do not arrive")));
-    assert_eq!(model.guard.caution(), Caution::default());
+    assert_eq!(model.guard.restrictions(), Restrictions::default());
     model.run(120, [5000; 3]);
     assert_eq!(model.guard.troubles(), []);
 }

@@ -8,10 +8,10 @@ use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::tc::TcAttachOptions;
 use aya::programs::{LinkOrder, TcAttachType, XdpMode};
 use cluster::Router;
+use datapath::{Interface, Network};
 
 use super::pins::PinFolder;
 use super::{Program, filter};
-use crate::{Interface, Network};
 
 /// Where on an interface a program runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,7 +19,7 @@ pub(super) enum Hook {
     Native,
     Generic,
     /// Traffic control, on the way in.
-    Late,
+    Tc,
 }
 
 impl Hook {
@@ -27,7 +27,7 @@ impl Hook {
         match self {
             Self::Native => "native",
             Self::Generic => "generic",
-            Self::Late => "late",
+            Self::Tc => "late",
         }
     }
 }
@@ -114,8 +114,8 @@ impl Links {
         hook: Hook,
     ) -> Result<Result<()>> {
         program.verify(hook)?;
-        if hook == Hook::Late {
-            return Ok(self.attach_late(program, interface));
+        if hook == Hook::Tc {
+            return Ok(self.attach_tc(program, interface));
         }
         if self.renew(program, interface, hook) {
             return Ok(Ok(()));
@@ -150,16 +150,16 @@ impl Links {
         }
     }
 
-    fn attach_late(&mut self, program: &mut Program, interface: &Interface) -> Result<()> {
-        if self.renew(program, interface, Hook::Late) {
+    fn attach_tc(&mut self, program: &mut Program, interface: &Interface) -> Result<()> {
+        if self.renew(program, interface, Hook::Tc) {
             return Ok(());
         }
         if !self.needs_filters
-            && let Ok(link) = create(program, interface, Hook::Late)
+            && let Ok(link) = create(program, interface, Hook::Tc)
         {
-            return self.hold(link_name(interface, Hook::Late), link);
+            return self.hold(link_name(interface, Hook::Tc), link);
         }
-        filter::attach(program.late()?, &interface.name)?;
+        filter::attach(program.tc()?, &interface.name)?;
         self.needs_filters = true;
         self.filtered.insert(interface.index);
         Ok(())
@@ -216,10 +216,10 @@ impl Links {
         for name in others {
             self.release(&name);
         }
-        let is_late = |index| {
-            (wanted.iter()).any(|&(interface, hook)| (interface.index, hook) == (index, Hook::Late))
+        let is_tc = |index| {
+            (wanted.iter()).any(|&(interface, hook)| (interface.index, hook) == (index, Hook::Tc))
         };
-        for index in self.filtered.extract_if(.., |&index| !is_late(index)) {
+        for index in self.filtered.extract_if(.., |&index| !is_tc(index)) {
             filter::remove(index);
         }
     }
@@ -249,13 +249,10 @@ fn create(program: &mut Program, interface: &Interface, hook: Hook) -> Result<Fd
     let mode = match hook {
         Hook::Native => XdpMode::Driver,
         Hook::Generic => XdpMode::Skb,
-        Hook::Late => {
-            let (late, order) = (
-                program.late()?,
-                TcAttachOptions::TcxOrder(LinkOrder::last()),
-            );
-            let id = late.attach_with_options(&interface.name, TcAttachType::Ingress, order)?;
-            return Ok(late.take_link(id)?.try_into()?);
+        Hook::Tc => {
+            let (tc, order) = (program.tc()?, TcAttachOptions::TcxOrder(LinkOrder::last()));
+            let id = tc.attach_with_options(&interface.name, TcAttachType::Ingress, order)?;
+            return Ok(tc.take_link(id)?.try_into()?);
         }
     };
     let xdp = program.xdp_at(hook)?;
@@ -265,10 +262,10 @@ fn create(program: &mut Program, interface: &Interface, hook: Hook) -> Result<Fd
 
 /// Fails if the link has been detached, or its interface has gone.
 fn update(program: &mut Program, link: FdLink, hook: Hook) -> Result<FdLink> {
-    if hook == Hook::Late {
-        let late = program.late()?;
-        let id = late.attach_to_link(link.try_into()?)?;
-        return Ok(late.take_link(id)?.try_into()?);
+    if hook == Hook::Tc {
+        let tc = program.tc()?;
+        let id = tc.attach_to_link(link.try_into()?)?;
+        return Ok(tc.take_link(id)?.try_into()?);
     }
     let xdp = program.xdp_at(hook)?;
     let id = xdp.attach_to_link(link.try_into()?)?;

@@ -1,43 +1,41 @@
 //! The router's part in the kernel: which program runs, where, and on which tables.
 
 mod filter;
+mod forwarding;
+mod homes;
 mod hot_maps;
-mod layout;
 mod links;
 mod mapped;
 mod pins;
 mod program;
-mod surroundings;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, bail, ensure};
 use cluster::{ReplyMode, Router, XdpMode};
+use datapath::{Interface, Kind, MapLender, Network};
 use router_common::maps::sender;
 
+pub use self::forwarding::Forwarding;
+use self::forwarding::{Attachment, tag_stripper};
+use self::homes::Homes;
 pub(crate) use self::hot_maps::HotMaps;
-use self::layout::Layout;
 pub use self::links::unload;
 use self::links::{Hook, Links};
 pub(crate) use self::pins::has_pins;
 pub use self::pins::{pin_folder, require_own_pins};
 pub use self::program::Program;
-pub(crate) use self::program::{load_lane, program};
-pub use self::surroundings::Surroundings;
-use self::surroundings::{Placement, tag_stripper};
-use crate::guard::Caution;
-use crate::lane::Host;
-use crate::network::Survey;
+use crate::guard::Restrictions;
 use crate::steering::Steering;
-use crate::{Interface, Kind, Network};
+use crate::survey::Survey;
 
 pub(crate) struct Kernel {
     pub(crate) program: Program,
     links: Links,
-    layout: Layout,
+    homes: Homes,
     /// What the live table was made with.
-    pub(crate) around: Surroundings,
+    pub(crate) forwarding: Forwarding,
     hook: Option<Hook>,
     /// The hook of each exit that has a program, by index.
     exit_hooks: BTreeMap<u32, Hook>,
@@ -45,7 +43,7 @@ pub(crate) struct Kernel {
     /// Each interface whose driver refused the program, as it then was, and why.
     native_refusals: BTreeMap<u32, (Interface, String)>,
     /// Lends the program's maps to the node on this machine.
-    host: Option<Host>,
+    lender: Option<MapLender>,
     /// What has been logged and is still so.
     complaints: BTreeSet<String>,
 }
@@ -65,27 +63,22 @@ impl Kernel {
             "{} is not an Ethernet interface",
             interface.name
         );
-        let layout = Layout::new(routes, router);
-        let settings = program::settings_for(
-            routes.config(),
-            router,
-            &layout,
-            interface.index,
-            survey.lane,
-        );
+        let homes = Homes::new(routes, router);
+        let settings =
+            program::settings_for(routes.config(), router, &homes, interface.index, survey.xsk);
         let program = Program::load(settings, choose(router, survey, None).0).context(
             "cannot load the XDP program, which needs root, or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN",
         )?;
         Ok(Self {
             program,
             links: Links::new(router),
-            layout,
-            around: Surroundings::default(),
+            homes,
+            forwarding: Forwarding::default(),
             hook: None,
             exit_hooks: BTreeMap::new(),
             mode: None,
             native_refusals: BTreeMap::new(),
-            host: None,
+            lender: None,
             complaints: BTreeSet::new(),
         })
     }
@@ -106,35 +99,35 @@ impl Kernel {
         steering: &Steering,
         is_new: bool,
         survey: &Survey,
-        caution: &Caution,
+        restrictions: &Restrictions,
     ) -> Result<()> {
         let (config, router) = (steering.routes.config(), &steering.router);
-        let new_layout = is_new.then(|| Layout::new(&steering.routes, router));
-        let layout = new_layout.as_ref().unwrap_or(&self.layout);
+        let new_homes = is_new.then(|| Homes::new(&steering.routes, router));
+        let homes = new_homes.as_ref().unwrap_or(&self.homes);
         let settings =
-            program::settings_for(config, router, layout, survey.interface.index, survey.lane);
+            program::settings_for(config, router, homes, survey.interface.index, survey.xsk);
         let expected = choose(router, survey, self.native_refusal(&survey.interface)).0;
         let mut replaced = None;
         if !self.program.suits(&settings) {
             let program = Program::load(settings, expected)?;
             replaced = Some(std::mem::replace(&mut self.program, program));
-            self.host = None;
+            self.lender = None;
         }
-        if let Some(layout) = new_layout {
-            self.layout = layout;
+        if let Some(homes) = new_homes {
+            self.homes = homes;
         }
-        let replies_return = config.reply == ReplyMode::ViaRouter || caution.replies_return;
+        let replies_return = config.reply == ReplyMode::ViaRouter || restrictions.replies_return;
         let mut is_stale = is_new || replaced.is_some();
         let mut push = |kernel: &mut Self, hook, on_exits: &[(&Interface, Hook)]| {
-            let placement = Placement {
+            let attachment = Attachment {
                 hook,
                 on_exits,
                 replies_return,
             };
-            let around = Surroundings::new(survey, &placement, caution);
-            if std::mem::take(&mut is_stale) || around != kernel.around {
-                (kernel.program).push(config, &steering.members, &kernel.layout, &around);
-                kernel.around = around;
+            let forwarding = Forwarding::new(survey, &attachment, restrictions);
+            if std::mem::take(&mut is_stale) || forwarding != kernel.forwarding {
+                (kernel.program).push(config, &steering.members, &kernel.homes, &forwarding);
+                kernel.forwarding = forwarding;
             }
         };
         // The first push is for what is expected, so that no packet meets an empty table.
@@ -161,15 +154,15 @@ impl Kernel {
             .into_iter()
             .collect();
         wanted.extend(on_exits);
-        self.host_lane(config, &wanted, &mut complaints);
-        let has_late = self.attach_late(&mut wanted, replies_return, &mut complaints);
+        self.offer_xsk_maps(config, &wanted, &mut complaints);
+        let has_tc = self.attach_tc(&mut wanted, replies_return, &mut complaints);
         self.links.keep_only(&wanted);
         if let Some(earlier) = replaced {
             self.program.succeed(earlier);
         }
-        self.mode = hook.and_then(|hook| match caution.sender {
+        self.mode = hook.and_then(|hook| match restrictions.sender {
             sender::XDP => Some(hook.label()),
-            sender::LATE if has_late => Some(Hook::Generic.label()),
+            sender::TC if has_tc => Some(Hook::Generic.label()),
             _ => None,
         });
         self.announce(hook, &survey.interface, complaints);
@@ -185,8 +178,8 @@ impl Kernel {
     /// Does what needs no change of tables.
     pub(crate) fn tick(&mut self) {
         self.program.flush_log();
-        if let Some(host) = &mut self.host {
-            host.lend(self.program.lane_maps());
+        if let Some(lender) = &mut self.lender {
+            lender.lend(self.program.xsk_maps());
         }
     }
 
@@ -312,23 +305,24 @@ impl Kernel {
     }
 
     /// Adds the traffic-control program if XDP leaves it anything. Says whether it is there.
-    fn attach_late(
+    fn attach_tc(
         &mut self,
         wanted: &mut Vec<(&Interface, Hook)>,
         replies_return: bool,
         complaints: &mut BTreeSet<String>,
     ) -> bool {
         // Now, so that stepping down need not wait for the verifier. A refusal is reported below.
-        let _ = self.program.verify(Hook::Late);
+        let _ = self.program.verify(Hook::Tc);
         let is_needed = self.program.hot.is_some()
-            || !self.around.deferred.is_empty()
-            || self.around.client_sender == sender::LATE
-            || (replies_return && (wanted.len() > 1 || self.around.interface.kind == Kind::Bond))
+            || !self.forwarding.deferred.is_empty()
+            || self.forwarding.client_sender == sender::TC
+            || (replies_return
+                && (wanted.len() > 1 || self.forwarding.interface.kind == Kind::Bond))
             || wanted.iter().any(|&(_, hook)| hook == Hook::Generic);
         let (count, mut is_there) = (if replies_return { wanted.len() } else { 1 }, is_needed);
         for (interface, _) in wanted.clone().into_iter().take(count).filter(|_| is_needed) {
-            match (self.links.attach(&mut self.program, interface, Hook::Late)).flatten() {
-                Ok(()) => wanted.push((interface, Hook::Late)),
+            match (self.links.attach(&mut self.program, interface, Hook::Tc)).flatten() {
+                Ok(()) => wanted.push((interface, Hook::Tc)),
                 Err(error) => {
                     is_there = false;
                     complaints.insert(format!(
@@ -342,7 +336,7 @@ impl Kernel {
     }
 
     /// A socket on a bond gets nothing from native XDP, which runs under it.
-    fn host_lane(
+    fn offer_xsk_maps(
         &mut self,
         config: &cluster::Config,
         attached: &[(&Interface, Hook)],
@@ -353,14 +347,20 @@ impl Kernel {
                 interface.index == index && (hook, interface.kind) != (Hook::Native, Kind::Bond)
             })
         };
-        let lane = self.around.lane.filter(|&(_, index)| can_hand_over(index));
-        self.host = lane.and_then(|(node, _)| {
+        let xsk = self
+            .forwarding
+            .xsk
+            .filter(|&(_, index)| can_hand_over(index));
+        self.lender = xsk.and_then(|(node, _)| {
             let cluster::Node { name, listen, .. } = config.node(node);
-            let host = self.host.take().map_or_else(|| Host::listen(*listen), Ok);
+            let lender = self
+                .lender
+                .take()
+                .map_or_else(|| MapLender::listen(*listen), Ok);
             let complain = |error: &_| {
                 _ = complaints.insert(format!("cannot feed the af_xdp of {name}: {error}"));
             };
-            host.inspect_err(complain).ok()
+            lender.inspect_err(complain).ok()
         });
     }
 }

@@ -1,30 +1,28 @@
 //! One loaded XDP program and its maps.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::{Context, Result};
+use aya::Ebpf;
 use aya::maps::{Map, MapData, PerCpuArray};
 use aya::programs::{SchedClassifier, Xdp};
-use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use bytemuck::Zeroable;
 use cluster::{Config, Members, NodeId, Router, Routes};
-use router_common::header::mapped;
+use datapath::object::{self, program};
+use router_common::ip::words_of;
 use router_common::maps::{Counters, Hop, MAX_PORTS, MAX_QUEUES, Settings, Tables};
+use router_common::rate;
 use router_common::reason::Reason;
 use router_common::table::Line;
-use router_common::{ip, rate};
 
+use super::forwarding::Forwarding;
+use super::homes::Homes;
 use super::hot_maps::HotMaps;
-use super::layout::Layout;
 use super::links::Hook;
 use super::mapped::{Mapped, publish, wait_for_readers};
-use super::surroundings::Surroundings;
 
-/// Made by `cargo xtask build-ebpf`.
-static OBJECT: &[u8] = aya::include_bytes_aligned!("../../router.bpf.o");
 const SAMPLE_RING_BYTES: u32 = 1 << 20;
 
 /// What the kernel has counted.
@@ -62,69 +60,45 @@ pub struct Program {
 pub(super) fn settings_for(
     config: &Config,
     router: &Router,
-    layout: &Layout,
+    homes: &Homes,
     ifindex: u32,
-    lane: Option<(NodeId, u32)>,
+    xsk: Option<(NodeId, u32)>,
 ) -> Settings {
-    let lane = lane.map(|(node, ifindex)| with_lane(config.node(node).listen, ifindex));
+    let xsk = xsk.map(|(node, ifindex)| object::xsk_settings(config.node(node).listen, ifindex));
     let hot_lines = |entries| u32::from(entries).div_ceil(2).next_power_of_two();
     Settings {
         seed: config.seed,
         reply_interval_ns: router.reply_rate.map_or(0, rate::interval_ns),
         ifindex,
-        pin_lines: layout.pins.len() as u32,
+        pin_lines: homes.pins.len() as u32,
         hot_lines: router
             .hot_entries
             .filter(|&entries| entries > 0)
             .map_or(0, hot_lines),
-        ip: words(router.listen.ip()),
+        ip: words_of(router.listen.ip()),
         port: router.listen.port().to_be(),
-        member_ip: words(router.own_ip()),
+        member_ip: words_of(router.own_ip()),
         member_port: (router.address).map_or(0, |_| router.member_address().port().to_be()),
         ipv6: router.listen.is_ipv6().into(),
-        ..lane.unwrap_or(Settings::zeroed())
+        ..xsk.unwrap_or(Settings::zeroed())
     }
-}
-
-fn with_lane(node: SocketAddr, ifindex: u32) -> Settings {
-    Settings {
-        lane_ip: words(node.ip()),
-        lane_port: node.port().to_be(),
-        lane_ifindex: ifindex,
-        ipv6: node.is_ipv6().into(),
-        ..Settings::zeroed()
-    }
-}
-
-fn loader(settings: &Settings) -> EbpfLoader<'_> {
-    let mut loader = EbpfLoader::new();
-    // The programs use none of the kernel's types.
-    loader
-        .btf(None)
-        .override_global("SETTINGS", bytemuck::bytes_of(settings), true);
-    loader
-}
-
-/// The object, set up for the lanes of a node.
-pub(crate) fn load_lane(listen: SocketAddr, ifindex: u32) -> Result<Ebpf> {
-    Ok(loader(&with_lane(listen, ifindex))
-        .map_max_entries("LANES", MAX_QUEUES)
-        .load(OBJECT)?)
-}
-
-fn words(address: IpAddr) -> ip::Words {
-    ip::words(mapped(address))
 }
 
 impl Program {
     /// Loads a program that steers as `router` does, and attaches it to nothing. With [`Self::xdp`]
     /// this is for running packets through the kernel's test runner.
-    pub fn detached(routes: &Routes, router: &Router, around: &Surroundings) -> Result<Self> {
-        let layout = Layout::new(routes, router);
+    pub fn detached(routes: &Routes, router: &Router, forwarding: &Forwarding) -> Result<Self> {
+        let homes = Homes::new(routes, router);
         let config = routes.config();
-        let settings = settings_for(config, router, &layout, around.interface.index, around.lane);
+        let settings = settings_for(
+            config,
+            router,
+            &homes,
+            forwarding.interface.index,
+            forwarding.xsk,
+        );
         let mut program = Self::load(settings, Hook::Native)?;
-        program.push(config, &Members::new(config), &layout, around);
+        program.push(config, &Members::new(config), &homes, forwarding);
         Ok(program)
     }
 
@@ -132,7 +106,7 @@ impl Program {
     pub(super) fn load(settings: Settings, hook: Hook) -> Result<Self> {
         let is_hot = settings.hot_lines != 0;
         let is_limited = settings.reply_interval_ns != 0;
-        let mut ebpf = loader(&settings)
+        let mut ebpf = object::loader(&settings)
             .map_max_entries("PINS", (2 * settings.pin_lines).max(1))
             .map_max_entries("HOT_INDEX", settings.hot_lines.max(1))
             .map_max_entries("HOT_ENTRIES", HotMaps::slots(settings.hot_lines).max(1))
@@ -146,14 +120,14 @@ impl Program {
             )
             .map_max_entries("SAMPLES", if is_hot { SAMPLE_RING_BYTES } else { 1 })
             .map_max_entries(
-                "LANES",
-                if settings.lane_port == 0 {
+                "XSKS",
+                if settings.xsk_port == 0 {
                     1
                 } else {
                     MAX_QUEUES
                 },
             )
-            .load(OBJECT)?;
+            .load(object::BYTES)?;
         let mut program = Self {
             settings,
             verdicts: BTreeMap::new(),
@@ -175,7 +149,7 @@ impl Program {
     pub(super) fn verify(&mut self, hook: Hook) -> Result<()> {
         if !self.verdicts.contains_key(&hook) {
             let verdict = match hook {
-                Hook::Late => self.late()?.load(),
+                Hook::Tc => self.tc()?.load(),
                 Hook::Native | Hook::Generic => self.xdp_at(hook)?.load(),
             };
             let refusal = verdict
@@ -206,8 +180,8 @@ impl Program {
     }
 
     /// The map of a node's `AF_XDP` sockets, and the count of what they were handed.
-    pub(super) fn lane_maps(&self) -> [BorrowedFd<'_>; 2] {
-        ["LANES", "HANDED"].map(|name| match self.ebpf.map(name) {
+    pub(super) fn xsk_maps(&self) -> [BorrowedFd<'_>; 2] {
+        ["XSKS", "HANDED"].map(|name| match self.ebpf.map(name) {
             Some(Map::XskMap(map) | Map::PerCpuArray(map)) => map.fd().as_fd(),
             _ => unreachable!("the XDP object has {name}"),
         })
@@ -219,7 +193,7 @@ impl Program {
     }
 
     /// The traffic-control program that takes on what XDP cannot send.
-    pub(super) fn late(&mut self) -> Result<&mut SchedClassifier> {
+    pub(super) fn tc(&mut self) -> Result<&mut SchedClassifier> {
         program(&mut self.ebpf, "hashroute_late")
     }
 
@@ -238,39 +212,45 @@ impl Program {
         &mut self,
         config: &Config,
         members: &Members,
-        layout: &Layout,
-        around: &Surroundings,
+        homes: &Homes,
+        forwarding: &Forwarding,
     ) {
         // The idle table's counters are about to mean other nodes.
         self.tally();
         let tables = &mut self.tables[0];
         let half = (tables.live as usize + 1) % 2;
         let table = &mut tables.tables[half];
-        table.pin_lines = layout.pins.len() as u32;
-        table.client_mtu = around.interface.mtu;
-        table.client_side_mac = around.interface.mac;
+        table.pin_lines = homes.pins.len() as u32;
+        table.client_mtu = forwarding.interface.mtu;
+        table.client_side_mac = forwarding.interface.mac;
         let (allow, member_ips) = members.ranges();
         (table.allow, table.members) = (*allow, *member_ips);
-        table.buckets.fill(&layout.buckets);
-        table.client_sender = around.client_sender;
-        let port = |at: usize| around.interface.ports.get(at).map_or(0, |port| port.index);
+        table.buckets.fill(&homes.buckets);
+        table.client_sender = forwarding.client_sender;
+        let port = |at: usize| {
+            forwarding
+                .interface
+                .ports
+                .get(at)
+                .map_or(0, |port| port.index)
+        };
         table.ports = std::array::from_fn::<_, MAX_PORTS, _>(port);
-        let nodes = (0..).zip(&config.nodes).zip(&around.ways);
-        for (hop, ((id, node), way)) in table.hops.iter_mut().zip(nodes) {
-            let is_deferred = around.deferred.binary_search(&id).is_ok();
-            *hop = way.as_ref().map_or_else(Hop::zeroed, |way| Hop {
-                ip: words(node.listen.ip()),
-                macs: bytemuck::cast([way.next_mac, way.own_mac]),
-                ifindex: if is_deferred { 0 } else { way.ifindex },
-                mtu: way.mtu,
+        let nodes = (0..).zip(&config.nodes).zip(&forwarding.next_hops);
+        for (hop, ((id, node), next_hop)) in table.hops.iter_mut().zip(nodes) {
+            let is_deferred = forwarding.deferred.binary_search(&id).is_ok();
+            *hop = next_hop.as_ref().map_or_else(Hop::zeroed, |next_hop| Hop {
+                ip: words_of(node.listen.ip()),
+                macs: bytemuck::cast([next_hop.next_mac, next_hop.own_mac]),
+                ifindex: if is_deferred { 0 } else { next_hop.ifindex },
+                mtu: next_hop.mtu,
                 port: node.listen.port().to_be(),
-                vlan: way.vlan.to_be(),
-                late_ifindex: way.ifindex,
-                has_lane: around.lane.is_some_and(|(lane, _)| lane == id).into(),
+                vlan: next_hop.vlan.to_be(),
+                tc_ifindex: next_hop.ifindex,
+                has_xsk: forwarding.xsk.is_some_and(|(xsk, _)| xsk == id).into(),
             });
         }
         let first_line = half * self.settings.pin_lines as usize;
-        self.pins[first_line..][..layout.pins.len()].copy_from_slice(&layout.pins);
+        self.pins[first_line..][..homes.pins.len()].copy_from_slice(&homes.pins);
         self.names[half] = config.nodes.iter().map(|node| node.name.clone()).collect();
         publish(&mut tables.live, half as u64);
         if !self.names[1 - half].is_empty() {
@@ -315,16 +295,6 @@ impl Program {
     pub(super) fn flush_log(&mut self) {
         self.logger.flush();
     }
-}
-
-pub(crate) fn program<'a, T>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut T>
-where
-    &'a mut T: TryFrom<&'a mut aya::programs::Program, Error = aya::programs::ProgramError>,
-{
-    let program = ebpf.program_mut(name);
-    Ok(program
-        .with_context(|| format!("the XDP object has no {name}"))?
-        .try_into()?)
 }
 
 struct KernelLog;

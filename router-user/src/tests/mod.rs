@@ -9,12 +9,13 @@ use std::sync::Arc;
 
 use aya::programs::{TestRun, TestRunOptions};
 use cluster::{Config, Node, Origin, OriginUrl, Router, Routes, Size};
+use datapath::{Interface, NextHop};
 use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice, VlanId};
 use ndn::{InterestBuilder, Name};
 use router_common::header::Header;
 use router_common::reason::Reason;
 
-use crate::{Interface, Program, Surroundings, Way};
+use crate::{Forwarding, Program};
 
 const DROP: u32 = 1;
 const PASS: u32 = 2;
@@ -122,7 +123,7 @@ struct Rig {
 
 impl Rig {
     /// Runs a test in IPv4 and in IPv6, on the file and network as `edit` leaves them.
-    fn each(edit: impl Fn(&mut Config, &mut Surroundings), test: impl Fn(&mut Self)) {
+    fn each(edit: impl Fn(&mut Config, &mut Forwarding), test: impl Fn(&mut Self)) {
         if !testkit::available("root", nix::unistd::geteuid().is_root()) {
             return;
         }
@@ -143,27 +144,27 @@ impl Rig {
                 )
             };
             config.nodes = (0..5).map(node).collect();
-            let way = |n| Way {
+            let next_hop = |n| NextHop {
                 ifindex: IFINDEX,
                 own_mac: ROUTER_MAC,
                 next_mac: [2, 9, 9, 9, 9, n],
                 mtu: 1500,
                 vlan: 0,
             };
-            let mut around = Surroundings {
+            let mut forwarding = Forwarding {
                 interface: Interface {
                     index: IFINDEX,
                     mac: ROUTER_MAC,
                     mtu: 1500,
                     ..Interface::default()
                 },
-                ways: (0..5).map(|n| Some(way(n))).collect(),
-                ..Surroundings::default()
+                next_hops: (0..5).map(|n| Some(next_hop(n))).collect(),
+                ..Forwarding::default()
             };
-            edit(&mut config, &mut around);
+            edit(&mut config, &mut forwarding);
             config.validate().unwrap();
             let routes = Routes::new(Arc::new(config));
-            let program = Program::detached(&routes, &routes.config().routers[0], &around);
+            let program = Program::detached(&routes, &routes.config().routers[0], &forwarding);
             test(&mut Self {
                 program: program.unwrap(),
                 routes,

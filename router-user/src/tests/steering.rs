@@ -307,11 +307,11 @@ fn each_refusal_has_its_reason() {
 
 #[test]
 fn a_node_is_reached_on_its_own_interface_and_vlan_or_else_by_the_slow_path() {
-    let edit = |config: &mut Config, around: &mut crate::Surroundings| {
+    let edit = |config: &mut Config, forwarding: &mut crate::Forwarding| {
         with_weights_and_pins(config);
-        around.ways[0] = None;
-        around.ways[1].as_mut().unwrap().vlan = 77;
-        around.ways[3].as_mut().unwrap().ifindex = 9;
+        forwarding.next_hops[0] = None;
+        forwarding.next_hops[1].as_mut().unwrap().vlan = 77;
+        forwarding.next_hops[3].as_mut().unwrap().ifindex = 9;
     };
     Rig::each(edit, |rig| {
         let [unresolved, tagged, elsewhere] =

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use rustc_hash::FxHashMap;
 
-use crate::{Network, Way};
+use crate::network::{Network, NextHop};
 
 /// How long a changed route or neighbour can go unnoticed.
 const LIFETIME: Duration = Duration::from_secs(2);
@@ -14,15 +14,15 @@ const LIFETIME: Duration = Duration::from_secs(2);
 const LOOK_UP_INTERVAL: Duration = Duration::from_micros(500);
 const MAX_KNOWN: usize = 2 * (LIFETIME.as_micros() / LOOK_UP_INTERVAL.as_micros()) as usize;
 
-pub(super) struct Ways {
+pub(super) struct NextHops {
     network: Network,
     interface: String,
     source: IpAddr,
-    known: FxHashMap<IpAddr, (Option<Way>, Instant)>,
+    known: FxHashMap<IpAddr, (Option<NextHop>, Instant)>,
     next_look_up: Instant,
 }
 
-impl Ways {
+impl NextHops {
     pub(super) fn new(interface: String, source: IpAddr) -> Result<Self> {
         Ok(Self {
             network: Network::open()?,
@@ -33,24 +33,26 @@ impl Ways {
         })
     }
 
-    /// The way to `client`, if it is known and leaves by this interface.
+    /// The next hop toward `client`, if it is known and leaves by this interface.
     #[inline]
-    pub(super) fn to(&mut self, client: IpAddr, now: Instant) -> Option<Way> {
+    pub(super) fn to(&mut self, client: IpAddr, now: Instant) -> Option<NextHop> {
         match self.known.get(&client) {
-            Some(&(way, until)) if now < until => way,
+            Some(&(next_hop, until)) if now < until => next_hop,
             _ if now < self.next_look_up => None,
             _ => self.look_up(client, now),
         }
     }
 
     #[cold]
-    fn look_up(&mut self, client: IpAddr, now: Instant) -> Option<Way> {
+    fn look_up(&mut self, client: IpAddr, now: Instant) -> Option<NextHop> {
         self.next_look_up = now + LOOK_UP_INTERVAL;
         if self.known.len() >= MAX_KNOWN {
             self.known.retain(|_, (_, until)| now < *until);
         }
-        let way = self.network.way_by(&self.interface, self.source, client);
-        self.known.insert(client, (way, now + LIFETIME));
-        way
+        let next_hop = self
+            .network
+            .next_hop_by(&self.interface, self.source, client);
+        self.known.insert(client, (next_hop, now + LIFETIME));
+        next_hop
     }
 }

@@ -7,7 +7,7 @@ use router_common::header::{Header, MAGIC, kind};
 use router_common::maps::MAX_XSK_FRAME_BYTES;
 
 use crate::buffer::Buffer;
-use crate::maps::{HANDED, LANES, setting};
+use crate::maps::{HANDED, XSKS, setting};
 use crate::parse::{self, Destination};
 
 /// Stands for the socket among the interfaces that a packet can leave by.
@@ -17,10 +17,10 @@ pub const EXIT: u32 = u32::MAX;
 #[inline(always)]
 pub fn has_room(buffer: &impl Buffer, extra: usize) -> bool {
     let frame = buffer.frame();
-    setting!(lane_port) != 0
-        && buffer.ingress() == setting!(lane_ifindex)
+    setting!(xsk_port) != 0
+        && buffer.ingress() == setting!(xsk_ifindex)
         && frame.end - frame.start + extra <= MAX_XSK_FRAME_BYTES
-        && LANES.get(buffer.queue()).is_some()
+        && XSKS.get(buffer.queue()).is_some()
 }
 
 /// Whether a socket is to have it, and then whether it is a probe. Any shard can take a request, and
@@ -29,9 +29,9 @@ pub fn has_room(buffer: &impl Buffer, extra: usize) -> bool {
 #[inline(always)]
 pub fn sort(context: &XdpContext) -> Option<bool> {
     let datagram = if setting!(ipv6) == 0 {
-        parse::datagram::<false>(context, Destination::Lane, 0)
+        parse::datagram::<false>(context, Destination::Xsk, 0)
     } else {
-        parse::datagram::<true>(context, Destination::Lane, 0)
+        parse::datagram::<true>(context, Destination::Xsk, 0)
     };
     let datagram = datagram.ok()?;
     if datagram.ip_at != ETHERNET_BYTES || !has_room(context, 0) {
@@ -54,6 +54,6 @@ pub fn hand_over(context: &XdpContext, is_probe: bool) -> u32 {
         // SAFETY: the value is this CPU's own, and a run is not preempted.
         unsafe { *handed += 1 };
     }
-    let action = LANES.redirect(context.queue(), XDP_PASS.into());
+    let action = XSKS.redirect(context.queue(), XDP_PASS.into());
     action.unwrap_or(XDP_PASS)
 }

@@ -1,13 +1,13 @@
-//! A node's way past its sockets: datagrams in and out through `AF_XDP`.
+//! A node's way past the network stack: datagrams in and out through `AF_XDP`.
 //!
-//! It is here since it shares the XDP object and the next hops with the router. Whatever it cannot
-//! take or send goes through the node's sockets as usual.
+//! "XSK" is the kernel's short name for such a socket. Whatever these cannot take or send goes
+//! through the node's UDP sockets as usual.
 
-mod feed;
 mod frames;
-mod loan;
-mod queue;
-mod ways;
+mod map_sharing;
+mod next_hops;
+mod redirect;
+mod socket;
 
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
@@ -20,23 +20,23 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 use router_common::maps::MAX_QUEUES;
 
-use self::feed::{Feed, Maps};
-use self::loan::Guest;
-pub(crate) use self::loan::Host;
-use self::queue::Queue;
-use self::ways::Ways;
-use crate::{Interface, Network};
+use self::map_sharing::MapBorrower;
+pub use self::map_sharing::MapLender;
+use self::next_hops::NextHops;
+use self::redirect::{Maps, Redirect};
+use self::socket::Xsk;
+use crate::network::{Interface, Network};
 
 /// A node's `AF_XDP` sockets on one interface, and the program that fills them.
-pub struct Lanes {
+pub struct XskGroup {
     interface: Interface,
     listen: SocketAddr,
     is_open: Arc<AtomicBool>,
-    wiring: Mutex<Wiring>,
+    attachment: Mutex<Attachment>,
 }
 
-struct Wiring {
-    feed: Feed,
+struct Attachment {
+    program: Redirect,
     /// Absent until a router has lent its own.
     maps: Option<Maps>,
     /// What the programs before the present one handed over.
@@ -45,7 +45,7 @@ struct Wiring {
     sockets: Vec<(u32, OwnedFd)>,
 }
 
-impl Wiring {
+impl Attachment {
     fn handed(&self) -> [u64; 2] {
         let before = self.handed_before;
         self.maps
@@ -70,13 +70,13 @@ impl Wiring {
 }
 
 /// One thread's share of an interface's queues.
-pub struct Lane {
-    queues: Vec<Queue>,
-    ways: Ways,
+pub struct XskQueues {
+    xsks: Vec<Xsk>,
+    next_hops: NextHops,
     is_open: Arc<AtomicBool>,
 }
 
-impl Lanes {
+impl XskGroup {
     /// Attaches to the interface that has the address `listen`, unless it has a program already.
     pub fn attach(interface: &str, listen: SocketAddr) -> Result<Self> {
         Self::new(interface, listen, |interface| {
@@ -84,31 +84,31 @@ impl Lanes {
                 interface.xdp_program.is_none(),
                 "it already has an XDP program, which is left alone"
             );
-            Feed::attach(interface, listen).map(|(feed, maps)| (feed, Some(maps)))
+            Redirect::attach(interface, listen).map(|(program, maps)| (program, Some(maps)))
         })
     }
 
     /// Leaves the interface to a router on this machine, whose program fills the sockets.
     pub fn beside_router(interface: &str, listen: SocketAddr) -> Result<Self> {
         Self::new(interface, listen, |_| {
-            Ok((Feed::Router(Guest::new(listen)), None))
+            Ok((Redirect::Router(MapBorrower::new(listen)), None))
         })
     }
 
     fn new(
         interface: &str,
         listen: SocketAddr,
-        feed: impl FnOnce(&Interface) -> Result<(Feed, Option<Maps>)>,
+        program: impl FnOnce(&Interface) -> Result<(Redirect, Option<Maps>)>,
     ) -> Result<Self> {
         let interface = Network::open()?.interface(interface)?;
         ensure!(interface.is_ethernet, "it is not an Ethernet interface");
-        let (feed, maps) = feed(&interface)?;
+        let (program, maps) = program(&interface)?;
         Ok(Self {
             interface,
             listen,
             is_open: Arc::new(true.into()),
-            wiring: Mutex::new(Wiring {
-                feed,
+            attachment: Mutex::new(Attachment {
+                program,
                 maps,
                 handed_before: [0; 2],
                 sockets: Vec::new(),
@@ -116,77 +116,77 @@ impl Lanes {
         })
     }
 
-    /// The lane of thread `index` of `count`, unless the interface has too few queues for it.
-    pub fn open(&self, index: usize, count: usize) -> Result<Option<Lane>> {
-        let (mut queues, mut sockets) = (Vec::new(), Vec::new());
-        let ring = queue::ring_for(self.interface.queues.clamp(1, MAX_QUEUES));
+    /// The share of thread `index` of `count`, unless the interface has too few queues for it.
+    pub fn open(&self, index: usize, count: usize) -> Result<Option<XskQueues>> {
+        let (mut xsks, mut sockets) = (Vec::new(), Vec::new());
+        let ring = socket::ring_for(self.interface.queues.clamp(1, MAX_QUEUES));
         for number in (index as u32..MAX_QUEUES).step_by(count) {
             if self.interface.queues != 0 && number >= self.interface.queues {
                 break;
             }
-            let Some(queue) = Queue::bind(self.interface.index, number, ring)? else {
+            let Some(xsk) = Xsk::bind(self.interface.index, number, ring)? else {
                 break;
             };
-            sockets.push((number, queue.share()?));
-            queues.push(queue);
+            sockets.push((number, xsk.share()?));
+            xsks.push(xsk);
         }
-        let ways = Ways::new(self.interface.name.clone(), self.listen.ip())?;
-        let mut wiring = self.wiring.lock();
-        wiring.sockets.extend(sockets);
-        wiring.connect(self.is_open.load(Relaxed))?;
+        let next_hops = NextHops::new(self.interface.name.clone(), self.listen.ip())?;
+        let mut attachment = self.attachment.lock();
+        attachment.sockets.extend(sockets);
+        attachment.connect(self.is_open.load(Relaxed))?;
         let is_open = self.is_open.clone();
-        Ok((!queues.is_empty()).then_some(Lane {
-            queues,
-            ways,
+        Ok((!xsks.is_empty()).then_some(XskQueues {
+            xsks,
+            next_hops,
             is_open,
         }))
     }
 
-    /// Sends all packets by the node's ordinary sockets, or by the lanes again.
+    /// Sends all packets by the node's ordinary sockets, or by these again.
     pub fn set_open(&self, is_open: bool) -> Result<()> {
         self.is_open.store(is_open, Relaxed);
-        self.wiring.lock().connect(is_open)
+        self.attachment.lock().connect(is_open)
     }
 
     /// Follows a router to its newest program.
     pub fn follow_router(&self) -> Result<()> {
-        let mut wiring = self.wiring.lock();
-        let Some(maps) = wiring.feed.new_maps() else {
+        let mut attachment = self.attachment.lock();
+        let Some(maps) = attachment.program.new_maps() else {
             return Ok(());
         };
-        wiring.handed_before = wiring.handed();
-        wiring.maps = Some(maps);
+        attachment.handed_before = attachment.handed();
+        attachment.maps = Some(maps);
         tracing::info!("af_xdp is fed by the router's XDP program");
-        wiring.connect(self.is_open.load(Relaxed))
+        attachment.connect(self.is_open.load(Relaxed))
     }
 
     /// Mends a detached program. Says whether some program fills the sockets.
     pub fn keep_attached(&self) -> bool {
-        let mut wiring = self.wiring.lock();
-        wiring.feed.keep_attached(&self.interface)
-            && wiring.maps.is_some()
-            && !wiring.sockets.is_empty()
+        let mut attachment = self.attachment.lock();
+        attachment.program.keep_attached(&self.interface)
+            && attachment.maps.is_some()
+            && !attachment.sockets.is_empty()
     }
 
     /// The requests, and the probes, that XDP has handed to the sockets.
     pub fn handed(&self) -> [u64; 2] {
-        self.wiring.lock().handed()
+        self.attachment.lock().handed()
     }
 
     /// Whether some of them wait in a socket for its thread.
     pub fn has_waiting(&self) -> bool {
-        let wiring = self.wiring.lock();
-        let mut sockets: Vec<_> = (wiring.sockets.iter())
+        let attachment = self.attachment.lock();
+        let mut sockets: Vec<_> = (attachment.sockets.iter())
             .map(|(_, socket)| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
             .collect();
         poll(&mut sockets, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
     }
 }
 
-impl Lane {
+impl XskQueues {
     /// These become readable when datagrams have come.
     pub fn descriptors(&self) -> impl Iterator<Item = RawFd> {
-        self.queues.iter().map(Queue::descriptor)
+        self.xsks.iter().map(Xsk::descriptor)
     }
 
     /// Gives `take` one batch: each datagram with its sender, or who a damaged one claims to be
@@ -196,9 +196,9 @@ impl Lane {
         mut take: impl FnMut(Result<(SocketAddr, &[u8]), Option<IpAddr>>),
     ) -> bool {
         let mut has_more = false;
-        for queue in &mut self.queues {
-            has_more |= queue
-                .receive(|frame| take(frames::read(frame).ok_or_else(|| frames::sender(frame))));
+        for xsk in &mut self.xsks {
+            has_more |=
+                xsk.receive(|frame| take(frames::read(frame).ok_or_else(|| frames::sender(frame))));
         }
         has_more
     }
@@ -215,15 +215,15 @@ impl Lane {
         if !self.is_open.load(Relaxed) {
             return false;
         }
-        self.ways.to(to.ip(), now).is_some_and(|way| {
-            let frame = way.frame(from, to, parts);
-            frame.packet_bytes() <= way.mtu as usize
-                && self.queues[0].send(frame.frame_bytes(), |buffer| frame.write(buffer))
+        self.next_hops.to(to.ip(), now).is_some_and(|next_hop| {
+            let frame = next_hop.frame(from, to, parts);
+            frame.packet_bytes() <= next_hop.mtu as usize
+                && self.xsks[0].send(frame.frame_bytes(), |buffer| frame.write(buffer))
         })
     }
 
     /// Sends what is queued. Says whether some of it is still waiting.
     pub fn flush(&mut self) -> bool {
-        self.queues[0].flush()
+        self.xsks[0].flush()
     }
 }

@@ -1,14 +1,14 @@
-//! What the kernel knows of the way to each node: routes, neighbours and interfaces.
+//! What the kernel knows of the network: routes, neighbours and interfaces.
 
 mod changes;
 mod features;
 mod interface;
 mod netlink;
 mod offloads;
-mod survey;
+mod route;
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, UdpSocket};
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 
 use anyhow::{Context, Result, bail};
@@ -22,14 +22,13 @@ use netlink_packet_route::route::{
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use netlink_sys::protocols::NETLINK_ROUTE;
-use router_common::ethernet::UdpFrame;
 
-pub(crate) use self::changes::Changes;
+pub use self::changes::Changes;
 use self::features::Features;
 pub use self::interface::{Interface, Kind};
 use self::netlink::Netlink;
 pub use self::offloads::Offloads;
-pub(crate) use self::survey::Survey;
+pub use self::route::{NextHop, Route};
 
 const XDP_FLAGS_UPDATE_IF_NOEXIST: u32 = 1;
 const XDP_FLAGS_DRV_MODE: u32 = 4;
@@ -41,59 +40,6 @@ pub fn is_local(ip: IpAddr) -> bool {
         && Network::open().map_or(true, |network| {
             network.route(ip, ip).is_some_and(|route| route.is_local)
         })
-}
-
-/// How a frame leaves for a node.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Way {
-    /// The interface to send on.
-    pub ifindex: u32,
-    /// The source MAC address.
-    pub own_mac: [u8; 6],
-    /// The MAC address of the node, or of the gateway toward it.
-    pub next_mac: [u8; 6],
-    /// The route's MTU.
-    pub mtu: u32,
-    /// The VLAN to tag with, or 0.
-    pub vlan: u16,
-}
-
-impl Way {
-    /// A datagram in a frame that leaves this way.
-    #[inline]
-    pub fn frame<'a>(
-        &self,
-        from: SocketAddr,
-        to: SocketAddr,
-        payload: [&'a [u8]; 2],
-    ) -> UdpFrame<'a> {
-        UdpFrame {
-            macs: [self.next_mac, self.own_mac],
-            vlan: self.vlan,
-            from,
-            to,
-            payload,
-        }
-    }
-}
-
-struct Route {
-    ifindex: u32,
-    next_hop: IpAddr,
-    mtu: Option<u32>,
-    is_local: bool,
-}
-
-impl Route {
-    fn way(&self, device: &Interface, next_mac: [u8; 6]) -> Way {
-        Way {
-            ifindex: device.index,
-            own_mac: device.mac,
-            next_mac,
-            mtu: self.mtu.unwrap_or(u32::MAX).min(device.mtu),
-            vlan: 0,
-        }
-    }
 }
 
 /// Asks the kernel about the network namespace that it was opened in.
@@ -129,7 +75,7 @@ impl Network {
 
     /// Why the driver of an interface has refused a native program, in its own words. Only netlink
     /// carries those, so the attempt is repeated there.
-    pub(crate) fn native_refusal(&self, index: u32, program: BorrowedFd<'_>) -> Option<String> {
+    pub fn native_refusal(&self, index: u32, program: BorrowedFd<'_>) -> Option<String> {
         let set = |program: RawFd, flags| {
             let mut request = LinkMessage::default();
             request.header.index = index;
@@ -148,22 +94,23 @@ impl Network {
         refusal.map(|error| error.to_string())
     }
 
-    /// The way from `source` to `destination`, if it leaves by this interface.
-    pub(crate) fn way_by(
+    /// The next hop from `source` to `destination`, if it leaves by this interface.
+    pub(crate) fn next_hop_by(
         &self,
         interface: &str,
         source: IpAddr,
         destination: IpAddr,
-    ) -> Option<Way> {
+    ) -> Option<NextHop> {
         let route = self.route(source, destination);
         let route = route.filter(|route| !route.is_local)?;
         let device = self
             .numbered(route.ifindex)
             .filter(|device| device.name == interface)?;
-        Some(route.way(&device, self.neighbour(&route)?))
+        Some(route.next_hop(&device, self.neighbour(&route)?))
     }
 
-    fn numbered(&self, index: u32) -> Option<Interface> {
+    /// The interface with this index.
+    pub fn numbered(&self, index: u32) -> Option<Interface> {
         let mut request = LinkMessage::default();
         request.header.index = index;
         self.link(request).ok()
@@ -202,7 +149,7 @@ impl Network {
     }
 
     /// The interfaces that VLAN interfaces rest on.
-    fn trunks(&self) -> BTreeSet<u32> {
+    pub fn trunks(&self) -> BTreeSet<u32> {
         let vlans = self.listed(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(
             InfoKind::Vlan,
         )]));
@@ -211,7 +158,8 @@ impl Network {
             .collect()
     }
 
-    fn route(&self, source: IpAddr, destination: IpAddr) -> Option<Route> {
+    /// The route from `source` to `destination`, unless it leads nowhere or into a tunnel.
+    pub fn route(&self, source: IpAddr, destination: IpAddr) -> Option<Route> {
         let mut request = RouteMessage::default();
         let bits = if destination.is_ipv4() { 32 } else { 128 };
         request.header.address_family = family(destination);
@@ -227,16 +175,16 @@ impl Network {
         };
         let mut route = Route {
             ifindex: 0,
-            next_hop: destination,
+            neighbour: destination,
             mtu: None,
             is_local: answer.header.kind == RouteType::Local,
         };
         for attribute in answer.attributes {
             match attribute {
                 RouteAttribute::Oif(index) => route.ifindex = index,
-                RouteAttribute::Gateway(RouteAddress::Inet(ip)) => route.next_hop = ip.into(),
+                RouteAttribute::Gateway(RouteAddress::Inet(ip)) => route.neighbour = ip.into(),
                 RouteAttribute::Gateway(RouteAddress::Inet6(ip))
-                | RouteAttribute::Via(RouteVia::Inet6(ip)) => route.next_hop = ip.into(),
+                | RouteAttribute::Via(RouteVia::Inet6(ip)) => route.neighbour = ip.into(),
                 RouteAttribute::Metrics(metrics) => {
                     route.mtu = metrics.into_iter().find_map(|metric| match metric {
                         RouteMetric::Mtu(mtu) => Some(mtu),
@@ -248,7 +196,7 @@ impl Network {
                 _ => {}
             }
         }
-        if destination.is_ipv6() && route.next_hop != destination {
+        if destination.is_ipv6() && route.neighbour != destination {
             route.mtu = Some(router_common::ip::IPV6_MTU as u32);
         }
         (route.is_local || answer.header.kind == RouteType::Unicast).then_some(route)
@@ -256,11 +204,11 @@ impl Network {
 
     /// The next hop's MAC address. XDP's frames pass the kernel by, so it is told that the entry is
     /// in use, or it would never resolve or check it.
-    fn neighbour(&self, route: &Route) -> Option<[u8; 6]> {
+    pub fn neighbour(&self, route: &Route) -> Option<[u8; 6]> {
         let mut request = NeighbourMessage::default();
-        request.header.family = family(route.next_hop);
+        request.header.family = family(route.neighbour);
         request.header.ifindex = route.ifindex;
-        request.attributes = vec![NeighbourAttribute::Destination(route.next_hop.into())];
+        request.attributes = vec![NeighbourAttribute::Destination(route.neighbour.into())];
         let entry = match self.netlink.ask(Message::GetNeighbour(request.clone()), 0) {
             Ok(Some(Message::NewNeighbour(entry))) => entry,
             _ => NeighbourMessage::default(),

@@ -4,12 +4,12 @@ use cluster::{Router, Routes};
 use router_common::table::{self, BUCKETS, Line, NO_NODE};
 
 /// Only nodes that are serving appear in it.
-pub(super) struct Layout {
+pub(super) struct Homes {
     pub(super) buckets: Vec<u16>,
     pub(super) pins: Vec<Line>,
 }
 
-impl Layout {
+impl Homes {
     pub(super) fn new(routes: &Routes, router: &Router) -> Self {
         let cluster = routes.cluster_for(router);
         let serving: Vec<_> = routes.ids().map(|node| routes.is_serving(node)).collect();

@@ -13,18 +13,20 @@ const GROUPS: i32 =
     libc::RTMGRP_LINK | libc::RTMGRP_NEIGH | libc::RTMGRP_IPV4_ROUTE | libc::RTMGRP_IPV6_ROUTE;
 const MAX_NOTICES: usize = 1024;
 
-pub(crate) struct Changes(Socket);
+/// A subscription to them.
+pub struct Changes(Socket);
 
 impl Changes {
-    pub(crate) fn watch() -> io::Result<Self> {
+    /// Subscribes.
+    pub fn watch() -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind(&SocketAddr::new(0, GROUPS as u32))?;
         socket.set_non_blocking(true)?;
         Ok(Self(socket))
     }
 
-    /// Reads the notices. Says whether any may concern the ways through these neighbours.
-    pub(crate) fn take(&self, neighbours: &[IpAddr]) -> bool {
+    /// Reads the notices. Says whether any may concern the routes through these neighbours.
+    pub fn take(&self, neighbours: &[IpAddr]) -> bool {
         let mut any = false;
         for _ in 0..MAX_NOTICES {
             match self.0.recv_from_full() {

@@ -29,13 +29,14 @@ fn name(node: SocketAddr) -> String {
 }
 
 /// The router's side. Dropping it tells the node to ask again.
-pub(crate) struct Host {
+pub struct MapLender {
     listener: UnixListener,
     borrowers: Vec<UnixStream>,
 }
 
-impl Host {
-    pub(crate) fn listen(node: SocketAddr) -> io::Result<Self> {
+impl MapLender {
+    /// Waits for the node with this address.
+    pub fn listen(node: SocketAddr) -> io::Result<Self> {
         let listener = UnixListener::bind_addr(&net::SocketAddr::from_abstract_name(name(node))?)?;
         listener.set_nonblocking(true)?;
         Ok(Self {
@@ -45,7 +46,7 @@ impl Host {
     }
 
     /// Sends the maps to whoever has asked, without waiting.
-    pub(crate) fn lend(&mut self, maps: [BorrowedFd<'_>; 2]) {
+    pub fn lend(&mut self, maps: [BorrowedFd<'_>; 2]) {
         for stream in self
             .listener
             .incoming()
@@ -77,12 +78,12 @@ fn may_borrow(stream: &UnixStream) -> bool {
 }
 
 /// The node's side.
-pub(super) struct Guest {
+pub(super) struct MapBorrower {
     node: SocketAddr,
     connection: Option<Socket>,
 }
 
-impl Guest {
+impl MapBorrower {
     pub(super) fn new(node: SocketAddr) -> Self {
         Self {
             node,

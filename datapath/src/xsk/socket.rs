@@ -44,7 +44,7 @@ fn ring_within(bytes: u64) -> u32 {
 }
 
 /// Every ring and packet here belongs to `memory`, which is dropped last.
-pub(super) struct Queue {
+pub(super) struct Xsk {
     arrived: HeapSlab,
     leaving: HeapSlab,
     /// Whether the transmit ring may still hold frames.
@@ -58,7 +58,7 @@ pub(super) struct Queue {
     memory: Umem,
 }
 
-impl Queue {
+impl Xsk {
     /// `None` if the interface has no such queue.
     pub(super) fn bind(ifindex: u32, number: u32, ring: u32) -> Result<Option<Self>> {
         let started = Instant::now();
@@ -147,7 +147,7 @@ impl Queue {
     pub(super) fn receive(&mut self, mut take: impl FnMut(&[u8])) -> bool {
         // SAFETY: the ring is of this memory, and each packet is freed below.
         let mut look = || unsafe { self.receive.recv(&self.memory, &mut self.arrived) };
-        // The first look may give only what is left of an earlier one, and no bell rings for the rest.
+        // The first look may give only what is left of an earlier one, and the rest wakes nobody.
         let count = look() + look();
         while let Some(packet) = self.arrived.pop_back() {
             take(&packet);

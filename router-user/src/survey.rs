@@ -5,9 +5,7 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use cluster::{Config, NodeId, Router};
-use router_common::maps::LOOPBACK;
-
-use super::{Interface, Network, Way};
+use datapath::{Interface, Network, NextHop};
 
 #[derive(Default)]
 pub(crate) struct Survey {
@@ -16,55 +14,31 @@ pub(crate) struct Survey {
     /// The other interfaces that lead to nodes.
     pub(crate) exits: Vec<Interface>,
     /// By node. None for one that is on this machine, unresolved or not behind Ethernet.
-    pub(crate) ways: Vec<Option<Way>>,
+    pub(crate) next_hops: Vec<Option<NextHop>>,
     /// The nodes on this machine.
     pub(crate) local: Vec<NodeId>,
     /// The first of those whose `af_xdp` is one of these interfaces, and that interface.
-    pub(crate) lane: Option<(NodeId, u32)>,
+    pub(crate) xsk: Option<(NodeId, u32)>,
     /// The interfaces that VLAN interfaces rest on.
     pub(crate) trunks: BTreeSet<u32>,
-    /// The next hops.
+    /// The addresses of the next hops.
     pub(crate) neighbours: Vec<IpAddr>,
 }
 
 impl Survey {
-    /// The way to a node, if it leaves by the clients' interface.
-    pub(crate) fn client_side_way(&self, node: NodeId) -> Option<Way> {
-        let way = self.ways.get(usize::from(node)).copied().flatten();
-        way.filter(|way| way.ifindex == self.interface.index)
-    }
-
-    /// The router's interface, then the exits.
-    pub(crate) fn interfaces(&self) -> impl Iterator<Item = &Interface> {
-        [&self.interface].into_iter().chain(&self.exits)
-    }
-}
-
-impl Way {
-    /// To a node on this machine.
-    pub(crate) const LOCAL: Self = Self {
-        ifindex: LOOPBACK,
-        own_mac: [0; 6],
-        next_mac: [0; 6],
-        mtu: u16::MAX as u32,
-        vlan: 0,
-    };
-}
-
-impl Network {
-    /// Looks up the way to each node, and has the kernel resolve the next hops in doubt.
-    pub(crate) fn survey(&self, config: &Config, router: &Router) -> Result<Survey> {
-        let interface = self.interface(&router.interface)?;
+    /// Looks up the next hop of each node, and has the kernel resolve those in doubt.
+    pub(crate) fn take(network: &Network, config: &Config, router: &Router) -> Result<Survey> {
+        let interface = network.interface(&router.interface)?;
         let mut interfaces = BTreeMap::new();
         let mut known = |index| {
             interfaces
                 .entry(index)
-                .or_insert_with(|| self.numbered(index))
+                .or_insert_with(|| network.numbered(index))
                 .clone()
         };
         let (mut exits, mut neighbours, mut local) = (BTreeMap::new(), BTreeMap::new(), Vec::new());
-        let way = |(node, id): (&cluster::Node, NodeId)| {
-            let route = self.route(router.own_ip(), node.listen.ip())?;
+        let next_hop = |(node, id): (&cluster::Node, NodeId)| {
+            let route = network.route(router.own_ip(), node.listen.ip())?;
             if route.is_local {
                 local.push(id);
                 return None;
@@ -77,30 +51,41 @@ impl Network {
             };
             let ifindex = exit.index;
             exits.insert(ifindex, exit);
-            let neighbour = neighbours.entry((route.next_hop, route.ifindex));
-            let next_mac = (*neighbour.or_insert_with(|| self.neighbour(&route)))?;
-            Some(Way {
+            let neighbour = neighbours.entry((route.neighbour, route.ifindex));
+            let next_mac = (*neighbour.or_insert_with(|| network.neighbour(&route)))?;
+            Some(NextHop {
                 ifindex,
                 vlan,
-                ..route.way(&device, next_mac)
+                ..route.next_hop(&device, next_mac)
             })
         };
-        let ways = config.nodes.iter().zip(0..).map(way).collect();
+        let next_hops = config.nodes.iter().zip(0..).map(next_hop).collect();
         exits.remove(&interface.index);
         let mut survey = Survey {
             interface,
             exits: exits.into_values().collect(),
-            ways,
+            next_hops,
             local,
-            lane: None,
-            trunks: self.trunks(),
+            xsk: None,
+            trunks: network.trunks(),
             neighbours: neighbours.into_keys().map(|(ip, _)| ip).collect(),
         };
-        survey.lane = survey.local.iter().find_map(|&id| {
+        survey.xsk = survey.local.iter().find_map(|&id| {
             let wanted = config.node(id).af_xdp.as_ref()?;
             let found = survey.interfaces().find(|one| one.name == *wanted)?;
             Some((id, found.index))
         });
         Ok(survey)
+    }
+
+    /// The next hop of a node, if it leaves by the clients' interface.
+    pub(crate) fn client_side_hop(&self, node: NodeId) -> Option<NextHop> {
+        let next_hop = self.next_hops.get(usize::from(node)).copied().flatten();
+        next_hop.filter(|next_hop| next_hop.ifindex == self.interface.index)
+    }
+
+    /// The router's interface, then the exits.
+    pub(crate) fn interfaces(&self) -> impl Iterator<Item = &Interface> {
+        [&self.interface].into_iter().chain(&self.exits)
     }
 }

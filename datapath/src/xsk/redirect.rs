@@ -8,10 +8,11 @@ use aya::Ebpf;
 use aya::maps::{Map, MapData, PerCpuArray, XskMap};
 use aya::programs::xdp::XdpLinkId;
 use aya::programs::{Xdp, XdpMode};
+use router_common::maps::MAX_QUEUES;
 
-use super::loan::Guest;
-use crate::kernel::{load_lane, program};
-use crate::{Interface, Kind};
+use super::map_sharing::MapBorrower;
+use crate::network::{Interface, Kind};
+use crate::object::{self, program};
 
 const PROGRAM: &str = "hashroute_lane";
 
@@ -45,21 +46,23 @@ impl Maps {
     }
 }
 
-pub(super) enum Feed {
+pub(super) enum Redirect {
     /// Dropping it detaches it.
     Own(Box<Ebpf>, Option<XdpLinkId>),
-    Router(Guest),
+    Router(MapBorrower),
 }
 
-impl Feed {
+impl Redirect {
     pub(super) fn attach(interface: &Interface, listen: SocketAddr) -> Result<(Self, Maps)> {
-        let mut ebpf = load_lane(listen, interface.index)?;
+        let mut ebpf = object::loader(&object::xsk_settings(listen, interface.index))
+            .map_max_entries("XSKS", MAX_QUEUES)
+            .load(object::BYTES)?;
         let xdp = program::<Xdp>(&mut ebpf, PROGRAM)?;
         xdp.load()
             .context("this needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN")?;
         let link = attach(xdp, interface)?;
         let mut take = |name| ebpf.take_map(name).context("the XDP object lacks a map");
-        let maps = Maps::new([take("LANES")?, take("HANDED")?])?;
+        let maps = Maps::new([take("XSKS")?, take("HANDED")?])?;
         Ok((Self::Own(Box::new(ebpf), Some(link)), maps))
     }
 
@@ -67,7 +70,7 @@ impl Feed {
     pub(super) fn new_maps(&mut self) -> Option<Maps> {
         match self {
             Self::Own(..) => None,
-            Self::Router(guest) => Maps::borrowed(guest.poll()?).ok(),
+            Self::Router(borrower) => Maps::borrowed(borrower.poll()?).ok(),
         }
     }
 

@@ -1,6 +1,6 @@
 //! What an operator is told of a loss.
 
-use crate::{Fault, Trouble};
+use datapath::{Fault, Trouble};
 
 pub(super) const DETOUR: &str = "its requests take the slow path";
 pub(super) const THROUGH_ROUTER: &str = "it replies through the router";

@@ -1,8 +1,7 @@
 //! What a router has sent one node, and what has come of it.
 
+use datapath::{Fault, LossMeter, Reading};
 use router_common::audit::{Audit, Echo, flag, via};
-
-use crate::{Fault, LossMeter, Reading};
 
 /// One echo can be lost by chance, and another costs only a round.
 const LEAST_ECHOES: u64 = 2;
@@ -33,7 +32,7 @@ pub(super) struct Readings {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Ledger {
+pub(super) struct AuditRecord {
     /// The sequence numbers of the last audit and the last receipt.
     asked: u64,
     answered: u64,
@@ -59,7 +58,7 @@ pub(super) struct Ledger {
     pub(super) knows_no_direct: bool,
 }
 
-impl Ledger {
+impl AuditRecord {
     pub(super) fn next_sequence(&mut self) -> u64 {
         self.asked += 1;
         self.asked

@@ -1,0 +1,11 @@
+//! What routers and nodes both use of the kernel: the XDP object, netlink, next hops and `AF_XDP`,
+//! and the means to tell when such a path loses packets.
+
+mod loss;
+mod network;
+pub mod object;
+mod xsk;
+
+pub use loss::{Fault, LossMeter, ROUND, Reading, Retry, Trouble};
+pub use network::{Changes, Interface, Kind, Network, NextHop, Offloads, Route, is_local};
+pub use xsk::{MapLender, XskGroup, XskQueues};
