@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use cache_node::Node;
 use cluster::{Config, OriginUrl, Size};
-use ndn::link::{Headers, Token};
+use ndn::link::{Headers, PitToken};
 use testkit::{Origin, Peer, WatchedAllocator, free_address, interest};
 
 const NAMES: usize = 50;
@@ -42,7 +42,7 @@ fn a_hit_allocates_nothing() {
     let (client, headers) = (
         Peer::default(),
         Headers {
-            token: Token::new(b"token").unwrap(),
+            token: PitToken::new(b"token").unwrap(),
             ..Headers::default()
         },
     );

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use crate::link::{Frame, nack};
+use crate::link::{LpPacket, nack};
 use crate::publish::METADATA;
 use crate::tlv::{self, kind};
 use crate::{Data, Interest, InterestBuilder, MAX_PACKET_BYTES, Name, Reassembler, name};
@@ -223,29 +223,29 @@ impl Fetcher {
             Err(error) => return Err(error.into()),
         };
         let whole;
-        let Ok(mut frame) = Frame::parse(&self.buffer[..len]) else {
+        let Ok(mut lp_packet) = LpPacket::parse(&self.buffer[..len]) else {
             return Ok(None);
         };
-        if frame.piece.is_some() {
+        if lp_packet.fragment.is_some() {
             whole = self
                 .reassembler
-                .add(from, &frame, Instant::now())
+                .add(from, &lp_packet, Instant::now())
                 .ok()
                 .flatten()
                 .unwrap_or_default();
-            let Ok(reassembled) = Frame::parse(&whole) else {
+            let Ok(reassembled) = LpPacket::parse(&whole) else {
                 return Ok(None);
             };
-            frame = reassembled;
+            lp_packet = reassembled;
         }
         let is_ours = || {
-            Interest::parse(frame.payload)
+            Interest::parse(lp_packet.payload)
                 .is_ok_and(|interest| interest.name.starts_with(object.as_bytes()))
         };
-        match frame.headers.nack {
+        match lp_packet.headers.nack {
             Some(nack::NO_ROUTE) if is_ours() => Err(FetchError::NotFound(object.clone())),
             Some(_) => Ok(None),
-            None => Ok(Some(frame.payload.to_vec())),
+            None => Ok(Some(lp_packet.payload.to_vec())),
         }
     }
 }

@@ -22,12 +22,12 @@ const FRAGMENT_OVERHEAD_BYTES: usize = 90;
 
 /// A `PitToken`, empty if the requester sent none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Token {
+pub struct PitToken {
     len: u8,
     bytes: [u8; MAX_TOKEN_BYTES],
 }
 
-impl Token {
+impl PitToken {
     /// The token with these bytes, if there are at most 32.
     pub fn new(value: &[u8]) -> Option<Self> {
         let mut token = Self {
@@ -48,48 +48,48 @@ impl Token {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Headers {
     /// The requester's token.
-    pub token: Token,
+    pub token: PitToken,
     /// The reason, if the packet is a Nack.
     pub nack: Option<u64>,
     /// Whether the Data must not be cached.
     pub no_cache: bool,
 }
 
-/// A piece's place in its packet.
+/// A fragment's place in its packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Piece {
-    /// The piece's sequence number, which its neighbours continue.
+pub struct Fragment {
+    /// The fragment's sequence number, which its neighbours continue.
     pub sequence: Option<u64>,
     /// Its index, from 0.
     pub index: u64,
-    /// The number of pieces.
+    /// The number of fragments.
     pub count: u64,
 }
 
 /// A datagram: a bare packet or an `LpPacket`.
 #[derive(Clone, Copy, Debug)]
-pub struct Frame<'a> {
+pub struct LpPacket<'a> {
     /// The link headers.
     pub headers: Headers,
-    /// Set if `payload` is only a piece of a packet.
-    pub piece: Option<Piece>,
+    /// Set if `payload` is only a fragment of a packet.
+    pub fragment: Option<Fragment>,
     /// The network packet, empty if the link is idle.
     pub payload: &'a [u8],
 }
 
-impl<'a> Frame<'a> {
+impl<'a> LpPacket<'a> {
     /// Parses a datagram's link layer. The payload is not looked into.
     pub fn parse(datagram: &'a [u8]) -> Result<Self, Malformed> {
-        let mut frame = Self {
+        let mut lp_packet = Self {
             headers: Headers::default(),
-            piece: None,
+            fragment: None,
             payload: datagram,
         };
         if *datagram.first().ok_or(Malformed)? != kind::LP_PACKET as u8 {
-            return Ok(frame);
+            return Ok(lp_packet);
         }
-        frame.payload = &[];
-        let mut piece = Piece {
+        lp_packet.payload = &[];
+        let mut fragment = Fragment {
             sequence: None,
             index: 0,
             count: 1,
@@ -98,19 +98,21 @@ impl<'a> Frame<'a> {
         while !fields.is_empty() {
             let (kind, value) = tlv::take(&mut fields)?;
             match kind {
-                kind::FRAGMENT if fields.is_empty() && !value.is_empty() => frame.payload = value,
-                kind::SEQUENCE => piece.sequence = Some(tlv::integer(value)?),
-                kind::FRAG_INDEX => piece.index = tlv::integer(value)?,
-                kind::FRAG_COUNT => piece.count = tlv::integer(value)?,
+                kind::FRAGMENT if fields.is_empty() && !value.is_empty() => {
+                    lp_packet.payload = value
+                }
+                kind::SEQUENCE => fragment.sequence = Some(tlv::integer(value)?),
+                kind::FRAG_INDEX => fragment.index = tlv::integer(value)?,
+                kind::FRAG_COUNT => fragment.count = tlv::integer(value)?,
                 kind::PIT_TOKEN if !value.is_empty() => {
-                    frame.headers.token = Token::new(value).ok_or(Malformed)?;
+                    lp_packet.headers.token = PitToken::new(value).ok_or(Malformed)?;
                 }
                 kind::NACK => {
-                    frame.headers.nack =
+                    lp_packet.headers.nack =
                         Some(nested_integer(value, kind::NACK_REASON).unwrap_or(0));
                 }
                 kind::CACHE_POLICY => {
-                    frame.headers.no_cache =
+                    lp_packet.headers.no_cache =
                         nested_integer(value, kind::CACHE_POLICY_TYPE)? == NO_CACHE;
                 }
                 // Simulators and python-ndn know a hop count, which means nothing here.
@@ -119,8 +121,8 @@ impl<'a> Frame<'a> {
                 _ => return Err(Malformed),
             }
         }
-        frame.piece = (piece.count != 1 || piece.index != 0).then_some(piece);
-        Ok(frame)
+        lp_packet.fragment = (fragment.count != 1 || fragment.index != 0).then_some(fragment);
+        Ok(lp_packet)
     }
 }
 
@@ -191,9 +193,9 @@ impl Headers {
         max_bytes: usize,
         first_sequence: u64,
     ) -> impl Iterator<Item = Vec<u8>> {
-        let pieces = packet.chunks(max_bytes.saturating_sub(FRAGMENT_OVERHEAD_BYTES).max(1));
-        let count = pieces.len() as u64;
-        (0..).zip(pieces).map(move |(index, piece)| {
+        let fragments = packet.chunks(max_bytes.saturating_sub(FRAGMENT_OVERHEAD_BYTES).max(1));
+        let count = fragments.len() as u64;
+        (0..).zip(fragments).map(move |(index, fragment)| {
             let mut fields = tlv::wrap(
                 kind::SEQUENCE,
                 &first_sequence.wrapping_add(index).to_be_bytes(),
@@ -203,7 +205,7 @@ impl Headers {
             if index == 0 {
                 self.put(&mut fields);
             }
-            tlv::put(&mut fields, kind::FRAGMENT, piece);
+            tlv::put(&mut fields, kind::FRAGMENT, fragment);
             tlv::wrap(kind::LP_PACKET, &fields)
         })
     }

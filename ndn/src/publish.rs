@@ -12,7 +12,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
-use crate::link::{Frame, Headers, nack};
+use crate::link::{Headers, LpPacket, nack};
 use crate::tlv::{self, kind};
 use crate::{DataBuilder, Interest, MAX_PACKET_BYTES, Name, name};
 
@@ -74,12 +74,12 @@ impl Publisher {
 
     /// The datagram that answers `datagram`: Data, or a Nack if there is no such name.
     pub fn reply(&self, datagram: &[u8]) -> Option<Vec<u8>> {
-        let frame = Frame::parse(datagram)
+        let lp_packet = LpPacket::parse(datagram)
             .ok()
-            .filter(|frame| frame.headers.nack.is_none())?;
-        let interest = Interest::parse(frame.payload).ok()?;
+            .filter(|lp_packet| lp_packet.headers.nack.is_none())?;
+        let interest = Interest::parse(lp_packet.payload).ok()?;
         let headers = Headers {
-            token: frame.headers.token,
+            token: lp_packet.headers.token,
             ..Headers::default()
         };
         Some(

@@ -5,13 +5,13 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use crate::MAX_PACKET_BYTES;
-use crate::link::{Frame, Headers, Piece};
+use crate::link::{Fragment, Headers, LpPacket};
 
-const MAX_PIECES: u64 = 64;
+const MAX_FRAGMENTS: u64 = 64;
 const MAX_UNFINISHED: usize = 1024;
 const LIFETIME: Duration = Duration::from_millis(500);
 
-/// A piece that cannot belong to a valid packet.
+/// A fragment that cannot belong to a valid packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("impossible link fragment")]
 pub struct ReassemblyError;
@@ -21,10 +21,10 @@ type Key = (SocketAddr, u64);
 struct Unfinished {
     started: Instant,
     headers: Headers,
-    pieces: Vec<Vec<u8>>,
+    fragments: Vec<Vec<u8>>,
 }
 
-/// Holds up to 1,024 unfinished packets of up to 64 pieces, for half a second each. When it is
+/// Holds up to 1,024 unfinished packets of up to 64 fragments, for half a second each. When it is
 /// full the oldest gives way, so a flood cannot shut others out.
 #[derive(Default)]
 pub struct Reassembler {
@@ -33,22 +33,22 @@ pub struct Reassembler {
 }
 
 impl Reassembler {
-    /// Adds a piece. Gives the whole packet, as an unfragmented datagram, once it is complete.
+    /// Adds a fragment. Gives the whole packet, as an unfragmented datagram, once it is complete.
     pub fn add(
         &mut self,
         from: SocketAddr,
-        frame: &Frame<'_>,
+        lp_packet: &LpPacket<'_>,
         now: Instant,
     ) -> Result<Option<Vec<u8>>, ReassemblyError> {
-        let Some(Piece {
+        let Some(Fragment {
             sequence: Some(sequence),
             index,
             count,
-        }) = frame.piece
+        }) = lp_packet.fragment
         else {
             return Err(ReassemblyError);
         };
-        if count > MAX_PIECES || index >= count || frame.payload.is_empty() {
+        if count > MAX_FRAGMENTS || index >= count || lp_packet.payload.is_empty() {
             return Err(ReassemblyError);
         }
         let key = (from, sequence.checked_sub(index).ok_or(ReassemblyError)?);
@@ -58,27 +58,27 @@ impl Reassembler {
             Unfinished {
                 started: now,
                 headers: Headers::default(),
-                pieces: vec![Vec::new(); count as usize],
+                fragments: vec![Vec::new(); count as usize],
             }
         });
-        if packet.pieces.len() as u64 != count {
+        if packet.fragments.len() as u64 != count {
             return Err(ReassemblyError);
         }
         if index == 0 {
-            packet.headers = frame.headers;
+            packet.headers = lp_packet.headers;
         }
-        packet.pieces[index as usize] = frame.payload.to_vec();
-        if packet.pieces.iter().map(Vec::len).sum::<usize>() > MAX_PACKET_BYTES {
+        packet.fragments[index as usize] = lp_packet.payload.to_vec();
+        if packet.fragments.iter().map(Vec::len).sum::<usize>() > MAX_PACKET_BYTES {
             self.unfinished.remove(&key);
             return Err(ReassemblyError);
         }
-        if packet.pieces.iter().any(Vec::is_empty) {
+        if packet.fragments.iter().any(Vec::is_empty) {
             return Ok(None);
         }
         Ok(self
             .unfinished
             .remove(&key)
-            .map(|packet| packet.headers.frame(&packet.pieces.concat())))
+            .map(|packet| packet.headers.frame(&packet.fragments.concat())))
     }
 
     /// The number of unfinished packets held.

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use ndn::link::{Frame, nack};
+use ndn::link::{LpPacket, nack};
 use ndn::{Data, Interest, InterestBuilder, MAX_PACKET_BYTES, Name, Reassembler};
 
 use crate::is_passing;
@@ -15,7 +15,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub(crate) struct NdnClient {
     /// For IPv4 and for IPv6, each opened at its first use.
     sockets: [Option<UdpSocket>; 2],
-    pieces: Reassembler,
+    reassembler: Reassembler,
     buffer: Vec<u8>,
     retry_after: Duration,
 }
@@ -24,7 +24,7 @@ impl NdnClient {
     pub(crate) fn new(retry_after: Duration) -> Self {
         Self {
             sockets: [None, None],
-            pieces: Reassembler::default(),
+            reassembler: Reassembler::default(),
             buffer: vec![0; 2 * MAX_PACKET_BYTES],
             retry_after,
         }
@@ -78,20 +78,20 @@ impl NdnClient {
                 _ => continue,
             };
             let whole;
-            let mut frame = Frame::parse(datagram)?;
-            if frame.piece.is_some() {
-                let Some(packet) = self.pieces.add(member, &frame, Instant::now())? else {
+            let mut lp_packet = LpPacket::parse(datagram)?;
+            if lp_packet.fragment.is_some() {
+                let Some(packet) = self.reassembler.add(member, &lp_packet, Instant::now())? else {
                     continue;
                 };
                 whole = packet;
-                frame = Frame::parse(&whole)?;
+                lp_packet = LpPacket::parse(&whole)?;
             }
-            if let Some(reason) = frame.headers.nack {
-                let is_ours = Interest::parse(frame.payload)?.nonce == interest.nonce;
+            if let Some(reason) = lp_packet.headers.nack {
+                let is_ours = Interest::parse(lp_packet.payload)?.nonce == interest.nonce;
                 ensure!(!is_ours || reason != nack::NO_ROUTE, "no origin has it");
                 continue;
             }
-            let data = Data::parse(frame.payload)?;
+            let data = Data::parse(lp_packet.payload)?;
             if interest.matches(&data) {
                 ensure!(!data.is_corrupt(), "its Data does not match its digest");
                 return Ok(Some(data.wire.len() as u64));

@@ -11,7 +11,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use cluster::{Router, Sender};
 use ndn::Reassembler;
-use ndn::link::Frame;
+use ndn::link::LpPacket;
 use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg};
 use parking_lot::Mutex;
 use router_common::audit::{self, Echo};
@@ -39,7 +39,7 @@ pub(crate) struct SlowPath {
     last_resort: Option<SocketAddr>,
     /// Sends the finished packets that nodes meant XDP to unwrap.
     raw: Option<Socket>,
-    pieces: Mutex<Reassembler>,
+    reassembler: Mutex<Reassembler>,
     allowances: Mutex<Vec<u64>>,
     started: Instant,
     notices: SyncSender<Notice>,
@@ -90,7 +90,7 @@ impl SlowPath {
             counts: Default::default(),
             last_resort,
             raw: raw.ok(),
-            pieces: Mutex::default(),
+            reassembler: Mutex::default(),
             allowances: Mutex::new(vec![0; rate::SLOTS]),
             started: Instant::now(),
             notices,
@@ -170,10 +170,13 @@ impl SlowPath {
         }
         match self.steer(steering, from, bytes, outbox) {
             Err(Reason::LinkFragment) => {
-                let frame = Frame::parse(bytes).map_err(|_| Reason::Malformed)?;
-                let whole = match frame.piece {
-                    Some(_) => self.pieces.lock().add(from, &frame, Instant::now()),
-                    None => Ok(Some(frame.headers.frame(frame.payload))),
+                let lp_packet = LpPacket::parse(bytes).map_err(|_| Reason::Malformed)?;
+                let whole = match lp_packet.fragment {
+                    Some(_) => self
+                        .reassembler
+                        .lock()
+                        .add(from, &lp_packet, Instant::now()),
+                    None => Ok(Some(lp_packet.headers.frame(lp_packet.payload))),
                 };
                 let whole = whole
                     .map_err(|_| Reason::Malformed)?

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use cluster::{Config, Members, NodeId, Router, Routes};
 use control::{Overview, Row, State};
 use datapath::is_local;
-use ndn::link::Frame;
+use ndn::link::LpPacket;
 use ndn::{Interest, InterestBuilder, Name};
 use router_common::header::{Header, kind};
 use router_common::trial;
@@ -217,8 +217,8 @@ impl Course {
                 }
                 received => received?,
             };
-            let refused =
-                Frame::parse(&answer[..len]).and_then(|frame| Interest::parse(frame.payload));
+            let refused = LpPacket::parse(&answer[..len])
+                .and_then(|lp_packet| Interest::parse(lp_packet.payload));
             waiting.retain(|_, name| {
                 refused.is_err() || refused.is_ok_and(|one| one.name != name.as_bytes())
             });

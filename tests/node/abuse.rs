@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ndn::link::{Headers, Token, nack};
+use ndn::link::{Headers, PitToken, nack};
 use router_common::envelope::{Envelope, op};
 use router_common::header::{Header, kind};
 use testkit::{Cluster, Daemon, Origin, Peer, data, interest, interest_with, mutate};
@@ -43,7 +43,7 @@ fn between_members(client: &Peer) -> Vec<Vec<u8>> {
 
 fn packets() -> Vec<Vec<u8>> {
     let headers = Headers {
-        token: Token::new(b"token").unwrap(),
+        token: PitToken::new(b"token").unwrap(),
         nack: None,
         no_cache: true,
     };

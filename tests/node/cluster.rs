@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ndn::link::{Headers, Token, nack};
+use ndn::link::{Headers, PitToken, nack};
 use router_common::header::{Header, kind};
 use testkit::{Cluster, Daemon, Origin, Peer, Signal, interest, interest_with, name, succeeds};
 
@@ -48,7 +48,7 @@ fn link_headers_and_hop_limit_survive_the_step_to_the_home() {
         &[tlv(98, b"token"), tlv(832, &[1]), tlv(80, &limited(1))].concat(),
     );
     let headers = Headers {
-        token: Token::new(b"token").unwrap(),
+        token: PitToken::new(b"token").unwrap(),
         ..Headers::default()
     };
     assert_eq!(

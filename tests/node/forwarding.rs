@@ -3,7 +3,7 @@
 use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
-use ndn::link::{Headers, Token, nack};
+use ndn::link::{Headers, PitToken, nack};
 use testkit::{Packet, Peer, data, interest, interest_with, name, wait_until};
 
 use crate::support::{HOUR_MS, on_both, on_both_with};
@@ -24,7 +24,12 @@ fn refusal(asked: &Packet, reason: u64) -> Vec<u8> {
 fn equal_interests_share_one_fetch_and_each_gets_its_own_token() {
     on_both(|rig| {
         let clients: Vec<_> = (0..=32)
-            .map(|len| (Peer::default(), Token::new(&vec![len as u8; len]).unwrap()))
+            .map(|len| {
+                (
+                    Peer::default(),
+                    PitToken::new(&vec![len as u8; len]).unwrap(),
+                )
+            })
             .collect();
         for &(ref client, token) in &clients {
             client.send(

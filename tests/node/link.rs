@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use ndn::link::{Headers, Token};
+use ndn::link::{Headers, PitToken};
 use ndn::{MAX_PACKET_BYTES, Reassembler};
 use testkit::{Cluster, Origin, Peer, data, interest};
 
@@ -84,7 +84,7 @@ fn the_largest_packet_passes_whole_or_in_link_fragments() {
         let overhead = data("/a", HOUR_MS, &[0; 1000]).len() - 1000;
         let largest = data("/a", HOUR_MS, &vec![7; MAX_PACKET_BYTES - overhead]);
         let headers = Headers {
-            token: Token::new(&[3; 32]).unwrap(),
+            token: PitToken::new(&[3; 32]).unwrap(),
             ..Headers::default()
         };
         for piece in headers.fragments(&interest("/a"), 95, 7) {

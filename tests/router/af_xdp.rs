@@ -2,7 +2,7 @@
 
 use datapath::XskGroup;
 use lab::Family;
-use ndn::link::{Headers, Token};
+use ndn::link::{Headers, PitToken};
 use testkit::{Origin, Peer, interest, wait_until};
 
 use crate::support::Rig;
@@ -38,7 +38,7 @@ fn small_packets_pass_the_sockets_by_and_large_ones_still_arrive() {
         rig.start("n1");
         assert!(!rig.running["n1"].log().contains("af_xdp cannot be used"));
         let headers = Headers {
-            token: Token::new(b"odd").unwrap(),
+            token: PitToken::new(b"odd").unwrap(),
             ..Headers::default()
         };
         let mut names = (0..).map(|item| format!("/direct/{}", item % 20));

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use lab::Family;
-use ndn::link::{Headers, Token};
+use ndn::link::{Headers, PitToken};
 use testkit::{Origin, Signal, interest, succeeds, wait_until};
 
 use crate::support::Rig;
@@ -66,7 +66,7 @@ fn a_hot_name_is_answered_with_every_process_stopped_until_it_is_purged() {
         for text in names {
             rig.fetch(text);
             let headers = Headers {
-                token: Token::new(b"token").unwrap(),
+                token: PitToken::new(b"token").unwrap(),
                 ..Headers::default()
             };
             let reply = rig.peer.ask(rig.router, &headers.frame(&interest(text)));

@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 
 use cluster::{ReplyMode, XdpMode};
 use lab::Family;
-use ndn::link::{Headers, Token};
+use ndn::link::{Headers, PitToken};
 use testkit::{Origin, Peer, Signal, interest, succeeds};
 
 use crate::support::Rig;
@@ -118,7 +118,7 @@ fn what_xdp_cannot_take_reaches_the_same_node_by_the_slow_path() {
         vec![packet]
     };
     let token = Headers {
-        token: Token::new(b"t").unwrap(),
+        token: PitToken::new(b"t").unwrap(),
         ..Headers::default()
     };
     let long = format!("/{}", "x".repeat(1100));

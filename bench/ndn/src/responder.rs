@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 
 use anyhow::Result;
 use ndn::Interest;
-use ndn::link::Frame;
+use ndn::link::LpPacket;
 use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, sendmmsg};
 
 use crate::catalogue::{self, NAME_BYTES};
@@ -28,7 +28,7 @@ pub(crate) fn originate(socket: &UdpSocket) -> Result<()> {
     serve(socket, &[], |request, reply| {
         let data = || {
             catalogue::data(
-                Interest::parse(Frame::parse(request).ok()?.payload)
+                Interest::parse(LpPacket::parse(request).ok()?.payload)
                     .ok()?
                     .name,
             )

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use cache_policy::strategy::Note;
-use ndn::link::Token;
+use ndn::link::PitToken;
 use router_common::envelope::{Envelope, answer, op};
 use router_common::header::{self, Header, kind};
 
@@ -54,7 +54,7 @@ pub(super) enum Role {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Asker {
     pub(super) requester: Requester,
-    pub(super) token: Token,
+    pub(super) token: PitToken,
     pub(super) nonce: [u8; 4],
     pub(super) note: Note,
     pub(super) role: Role,
@@ -131,7 +131,7 @@ impl Asker {
             },
             _ => return None,
         };
-        let token = Token::new(envelope.token.get(..usize::from(envelope.token_len))?)?;
+        let token = PitToken::new(envelope.token.get(..usize::from(envelope.token_len))?)?;
         Some((
             Self {
                 token,
@@ -145,7 +145,7 @@ impl Asker {
     pub(super) fn new(requester: Requester, note: Note, role: Role) -> Self {
         Self {
             requester,
-            token: Token::default(),
+            token: PitToken::default(),
             nonce: [0; 4],
             note,
             role,

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 
 use cluster::Sender;
-use ndn::link::Frame;
+use ndn::link::LpPacket;
 use ndn::{Interest, Malformed};
 use router_common::audit::{self, Audit, Echo, ability, flag, via};
 use router_common::header::{Header, kind};
@@ -227,7 +227,7 @@ impl Shard {
         let Sender::Router(index) = members.sender(from)? else {
             return None;
         };
-        let frame = Frame::parse(datagram).ok()?;
+        let frame = LpPacket::parse(datagram).ok()?;
         let asker = trial_asker(&Interest::parse(frame.payload).ok()?)?;
         let is_answer = config.routers[index].listen == from && frame.headers.nack.is_some();
         (is_answer && members.has_ip(asker.ip()))

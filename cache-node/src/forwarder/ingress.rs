@@ -6,7 +6,7 @@ use std::time::Instant;
 use cache_policy::strategy::Note;
 use cache_store::PREFETCHED;
 use cluster::Sender;
-use ndn::link::Frame;
+use ndn::link::LpPacket;
 use ndn::{Data, Interest, Malformed, Reassembler, ReassemblyError};
 use router_common::envelope::{Envelope, op};
 use router_common::header::{Header, MAGIC, kind};
@@ -60,16 +60,16 @@ fn whole_frame<'a>(
     datagram: &'a [u8],
     now: Instant,
     whole: &'a mut Vec<u8>,
-) -> Result<Option<Frame<'a>>, Counter> {
-    let frame = Frame::parse(datagram)?;
-    if frame.piece.is_none() {
+) -> Result<Option<LpPacket<'a>>, Counter> {
+    let frame = LpPacket::parse(datagram)?;
+    if frame.fragment.is_none() {
         return Ok(Some(frame));
     }
     let Some(reassembled) = pieces.add(from, &frame, now)? else {
         return Ok(None);
     };
     *whole = reassembled;
-    Ok(Some(Frame::parse(whole)?))
+    Ok(Some(LpPacket::parse(whole)?))
 }
 
 impl Shard {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cache_policy::strategy::{Next, Note};
 use ndn::Interest;
-use ndn::link::{Token, nack};
+use ndn::link::{PitToken, nack};
 
 use super::asker::{Asker, Requester, Role};
 use super::pending::{Entered, Fetch, Source, Waiter};
@@ -154,7 +154,7 @@ impl Shard {
         };
         let on_behalf = Asker {
             requester,
-            token: Token::default(),
+            token: PitToken::default(),
             ..asker
         };
         let whole_lifetime = lifetime(interest).max(MIN_REPEAT);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use ndn::link::{Frame, Headers, Token, nack};
+use ndn::link::{Headers, LpPacket, PitToken, nack};
 use ndn::{Data, DataBuilder, Interest, InterestBuilder, MAX_PACKET_BYTES, name};
 use testkit::{data, interest, mutate};
 
@@ -23,7 +23,7 @@ fn random_interest(rng: &mut Rng) -> InterestBuilder {
 
 fn random_headers(rng: &mut Rng) -> Headers {
     Headers {
-        token: Token::new(&vec![rng.u8(..); rng.usize(..=32)]).unwrap(),
+        token: PitToken::new(&vec![rng.u8(..); rng.usize(..=32)]).unwrap(),
         nack: rng.bool().then(|| rng.u64(..300)),
         no_cache: rng.bool(),
     }
@@ -39,7 +39,7 @@ fn a_nack_is_laid_out_as_the_specification_says() {
         hop_limit: Some(9),
     };
     let headers = Headers {
-        token: Token::new(b"t").unwrap(),
+        token: PitToken::new(b"t").unwrap(),
         nack: Some(nack::NO_ROUTE),
         no_cache: false,
     };
@@ -65,7 +65,7 @@ fn packets_read_back_and_forwarding_changes_only_nonce_and_hop_limit() {
             random_headers(&mut rng),
         );
         let wire = headers.frame(&builder.encode(&name));
-        let frame = Frame::parse(&wire).unwrap();
+        let frame = LpPacket::parse(&wire).unwrap();
         let parsed = Interest::parse(frame.payload).unwrap();
         assert_eq!(frame.headers, headers);
         assert_eq!(
@@ -125,7 +125,7 @@ fn a_mutated_packet_is_refused_or_stays_consistent() {
             DataBuilder::default().encode(&name, b"content")
         };
         let wire = mutate(&random_headers(&mut rng).frame(&packet), &mut rng);
-        let Ok(Frame { payload, .. }) = Frame::parse(&wire) else {
+        let Ok(LpPacket { payload, .. }) = LpPacket::parse(&wire) else {
             continue;
         };
         if let Ok(parsed) = Interest::parse(payload) {

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
-use ndn::link::{Frame, nack};
+use ndn::link::{LpPacket, nack};
 use ndn::publish::Publisher;
 use ndn::{Data, Name};
 use tempfile::TempDir;
@@ -15,7 +15,7 @@ fn any_under(text: &str) -> Vec<u8> {
 
 fn is_refused(publisher: &Publisher, interest: &[u8]) -> bool {
     let reply = publisher.reply(interest).unwrap();
-    Frame::parse(&reply).unwrap().headers.nack == Some(nack::NO_ROUTE)
+    LpPacket::parse(&reply).unwrap().headers.nack == Some(nack::NO_ROUTE)
 }
 
 #[test]

@@ -4,18 +4,18 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use ndn::link::{Frame, Headers, Token};
+use ndn::link::{Headers, LpPacket, PitToken};
 use ndn::{MAX_PACKET_BYTES, Reassembler, ReassemblyError};
 
 fn add(
     reassembler: &mut Reassembler,
     port: u16,
-    piece: &[u8],
+    fragment: &[u8],
     now: Instant,
 ) -> Result<Option<Vec<u8>>, ReassemblyError> {
     reassembler.add(
         SocketAddr::from(([127, 0, 0, 1], port)),
-        &Frame::parse(piece).unwrap(),
+        &LpPacket::parse(fragment).unwrap(),
         now,
     )
 }
@@ -30,7 +30,7 @@ fn halves(sequence: u64) -> Vec<Vec<u8>> {
 fn pieces_of_two_senders_in_any_order_make_their_own_packets() {
     let (mut rng, now) = (Rng::with_seed(4), Instant::now());
     let headers = Headers {
-        token: Token::new(&[1; 32]).unwrap(),
+        token: PitToken::new(&[1; 32]).unwrap(),
         nack: Some(150),
         no_cache: true,
     };
@@ -40,14 +40,14 @@ fn pieces_of_two_senders_in_any_order_make_their_own_packets() {
         let cut = |port: u16| {
             headers
                 .fragments(&packets[usize::from(port)], mtu, sequence)
-                .map(move |piece| (port, piece))
+                .map(move |fragment| (port, fragment))
         };
-        let mut pieces: Vec<_> = cut(0).chain(cut(1)).collect();
-        rng.shuffle(&mut pieces);
+        let mut fragments: Vec<_> = cut(0).chain(cut(1)).collect();
+        rng.shuffle(&mut fragments);
         let (mut reassembler, mut whole) = (Reassembler::default(), [None, None]);
-        for (port, piece) in pieces {
-            assert!(piece.len() <= mtu);
-            whole[usize::from(port)] = add(&mut reassembler, port, &piece, now).unwrap();
+        for (port, fragment) in fragments {
+            assert!(fragment.len() <= mtu);
+            whole[usize::from(port)] = add(&mut reassembler, port, &fragment, now).unwrap();
         }
         assert_eq!(whole, packets.map(|packet| Some(headers.frame(&packet))));
         assert_eq!(reassembler.unfinished(), 0);
@@ -82,7 +82,7 @@ fn too_many_pieces_or_bytes_leave_nothing_behind() {
         let headers = Headers::default();
         let results = headers
             .fragments(&packet, mtu, 0)
-            .map(|piece| add(&mut reassembler, 1, &piece, now));
+            .map(|fragment| add(&mut reassembler, 1, &fragment, now));
         assert_eq!(results.last(), Some(Err(ReassemblyError)));
         assert_eq!(reassembler.unfinished(), 0);
     }

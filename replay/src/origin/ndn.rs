@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 use std::sync::atomic::Ordering::Relaxed;
 
-use ndn::link::Frame;
+use ndn::link::LpPacket;
 use ndn::{DataBuilder, Interest, MAX_PACKET_BYTES, Name};
 
 use super::{FRESH_SECONDS, Shared};
@@ -27,7 +27,7 @@ pub(super) fn serve(shared: &Shared, socket: &UdpSocket) {
 
 /// Data whose whole packet is as near to the object's size as a packet can be.
 fn data_for(shared: &Shared, datagram: &[u8]) -> Option<Vec<u8>> {
-    let interest = Interest::parse(Frame::parse(datagram).ok()?.payload).ok()?;
+    let interest = Interest::parse(LpPacket::parse(datagram).ok()?.payload).ok()?;
     let name = Name::from_bytes(interest.name).ok()?;
     let builder = DataBuilder {
         freshness_ms: Some(FRESH_SECONDS * 1000),

@@ -1,6 +1,6 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use ndn::link::{Headers, Token};
+use ndn::link::{Headers, PitToken};
 use ndn::{InterestBuilder, Name};
 use router_common::header::kind;
 use router_common::maps::MAX_HOT_NAME_BYTES;
@@ -49,7 +49,7 @@ fn data_of_any_size_goes_back_with_the_token_and_tags_that_came() {
             for token_len in 0..=32 {
                 let token: Vec<u8> = (0..token_len).map(|_| rng.u8(..)).collect();
                 let headers = Headers {
-                    token: Token::new(&token).unwrap(),
+                    token: PitToken::new(&token).unwrap(),
                     ..Headers::default()
                 };
                 let tags = &[5, 6][..rng.usize(..3)];

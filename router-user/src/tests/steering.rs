@@ -2,7 +2,7 @@ use std::sync::{Arc, mpsc};
 
 use cluster::{Config, Watch};
 use ndn::Name;
-use ndn::link::{Headers, Token};
+use ndn::link::{Headers, PitToken};
 use router_common::header::{self, kind};
 use router_common::reason::Reason;
 use router_common::{checksum, ip};
@@ -72,7 +72,7 @@ fn xdp_the_slow_path_and_which_agree_on_any_name() {
                 } else {
                     name.clone()
                 };
-                let token = Token::new(&[9; 32][..rng.usize(..64).saturating_sub(31)]).unwrap();
+                let token = PitToken::new(&[9; 32][..rng.usize(..64).saturating_sub(31)]).unwrap();
                 let datagram = Headers {
                     token,
                     ..Headers::default()
@@ -130,7 +130,7 @@ fn no_truncated_or_mutated_packet_aborts_the_program_or_splits_the_paths() {
             let (mut rng, slow_path) = (fastrand::Rng::with_seed(8), by_slow_path(rig));
             let mut steered = 0;
             for round in 0..8000 {
-                let token = Token::new(&[9; 4][..4 * (round % 2)]).unwrap();
+                let token = PitToken::new(&[9; 4][..4 * (round % 2)]).unwrap();
                 let name = random_name(&mut rng, 80).with(1, &[1; 32]);
                 let mut datagram = Headers {
                     token,

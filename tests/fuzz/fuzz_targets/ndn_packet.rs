@@ -1,7 +1,7 @@
 //! Interests, Data and names parse or are refused, and read back as they are written.
 #![no_main]
 
-use ndn::link::Frame;
+use ndn::link::LpPacket;
 use ndn::{Data, Interest, Name, name};
 
 fn check_name(bytes: &[u8]) {
@@ -18,7 +18,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(Ok(parsed)) = str::from_utf8(bytes).map(str::parse::<Name>) {
         assert_eq!(parsed.to_string().parse::<Name>(), Ok(parsed));
     }
-    let Ok(Frame { payload, .. }) = Frame::parse(bytes) else {
+    let Ok(LpPacket { payload, .. }) = LpPacket::parse(bytes) else {
         return;
     };
     if let Ok(data) = Data::parse(payload) {

@@ -2,7 +2,7 @@
 #![no_main]
 
 use ndn::Interest;
-use ndn::link::Frame;
+use ndn::link::LpPacket;
 use router_common::envelope::Envelope;
 use router_common::header::Header;
 use router_common::reason::Reason;
@@ -13,9 +13,9 @@ fn check_request(datagram: &[u8]) {
         start: 0,
         end: datagram.len(),
     };
-    let at_node = Frame::parse(datagram)
+    let at_node = LpPacket::parse(datagram)
         .ok()
-        .filter(|frame| frame.piece.is_none() && frame.headers.nack.is_none())
+        .filter(|frame| frame.fragment.is_none() && frame.headers.nack.is_none())
         .and_then(|frame| Some((frame, Interest::parse(frame.payload).ok()?)));
     match (packet::request(datagram, whole), at_node) {
         (Ok(request), at_node) => {

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use ndn::link::{Frame, Headers};
+use ndn::link::{Headers, LpPacket};
 use ndn::{Data, DataBuilder, Interest, InterestBuilder, Name};
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -51,8 +51,8 @@ pub struct Packet {
 
 impl Packet {
     /// Its link layer.
-    pub fn frame(&self) -> Frame<'_> {
-        Frame::parse(&self.wire).expect("a valid frame")
+    pub fn frame(&self) -> LpPacket<'_> {
+        LpPacket::parse(&self.wire).expect("a valid frame")
     }
 
     /// The Interest in it.
