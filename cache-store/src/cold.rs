@@ -11,7 +11,8 @@ use io_uring::{IoUring, opcode, types};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use parking_lot::{Condvar, Mutex};
 
-use crate::entry::{Entry, now_ms};
+use crate::clock::now_ms;
+use crate::entry::Entry;
 use crate::index::Located;
 use crate::io::ring;
 use crate::io::view::View;

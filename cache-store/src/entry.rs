@@ -1,42 +1,11 @@
-//! A stored entry and its times.
+//! A stored entry, as a look-up returns it.
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use crate::format::record::Record;
 use crate::io::view::View;
-
-/// The wall clock, in milliseconds since 1970.
-pub fn now_ms() -> u64 {
-    SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .map_or(0, |since| {
-            since.as_secs() * 1000 + u64::from(since.subsec_millis())
-        })
-}
-
-/// An entry's times, as [`now_ms`] gives them, so that they hold across a restart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Meta {
-    /// When the content arrived.
-    pub stored_at: u64,
-    /// The entry is fresh before this time. Only a look-up for fresh entries reads it.
-    pub fresh_until: u64,
-    /// From this time on, the entry is a miss. `u64::MAX` is never.
-    pub expires_at: u64,
-}
-
-impl Meta {
-    /// Stored now, and fresh for ever.
-    pub fn now() -> Self {
-        Self {
-            stored_at: now_ms(),
-            fresh_until: u64::MAX,
-            expires_at: u64::MAX,
-        }
-    }
-}
+use crate::meta::Meta;
 
 /// An entry whose checksum has been verified. `as_ref` gives its value.
 ///

@@ -16,6 +16,7 @@
 //!
 //! `docs/store.md` describes the design, the format and the bounds.
 
+mod clock;
 mod cold;
 mod entry;
 mod error;
@@ -24,6 +25,7 @@ mod format;
 mod index;
 mod io;
 mod lookup;
+mod meta;
 mod open;
 mod options;
 mod recovery;
@@ -35,11 +37,14 @@ mod store;
 mod write;
 
 pub use cache_policy::PolicyKind;
+pub use clock::now_ms;
 pub use cold::ColdRead;
-pub use entry::{Entry, Meta, now_ms};
+pub use entry::Entry;
 pub use error::{OpenError, Refused};
-pub use format::geometry::{MAX_CAPACITY, MAX_KEY_LEN, MIN_CAPACITY, charge};
+pub use format::geometry::{MAX_CAPACITY, MIN_CAPACITY, charge};
+pub use format::record::MAX_KEY_LEN;
 pub use lookup::{Lookup, PREFETCHED};
+pub use meta::Meta;
 pub use options::Options;
 pub use stats::Stats;
 pub use store::Store;

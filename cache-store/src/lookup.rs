@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::clock::now_ms;
 use crate::cold::ColdRead;
-use crate::entry::{Entry, now_ms};
+use crate::entry::Entry;
 use crate::format::record::Record;
 use crate::index::Located;
 use crate::io::view::View;

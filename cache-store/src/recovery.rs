@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use crate::entry::now_ms;
+use crate::clock::now_ms;
 use crate::format::Seed;
 use crate::format::directory::{self, DEAD, HEADER_LEN, Header, Item, live_mark};
 use crate::format::geometry::Geometry;

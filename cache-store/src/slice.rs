@@ -1,7 +1,7 @@
 //! Objects of any size, as slices that are entries of their own. Any of them may be evicted alone.
 
-use crate::entry::Meta;
 use crate::error::Refused;
+use crate::meta::Meta;
 use crate::store::Store;
 use crate::write::Put;
 

@@ -4,9 +4,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::{fmt, io};
 
-use crate::entry::{Meta, now_ms};
+use crate::clock::now_ms;
 use crate::error::{OpenError, Refused};
 use crate::lookup::Lookup;
+use crate::meta::Meta;
 use crate::open::Running;
 use crate::options::Options;
 use crate::shared::Shared;

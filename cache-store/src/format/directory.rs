@@ -4,8 +4,7 @@
 //! is the only part ever rewritten. The summary spares a restart from reading the records; when
 //! it or the header is missing or damaged, [`search`] finds them instead.
 
-use super::geometry::MAX_KEY_LEN;
-use super::record::{self, Record, Stamp};
+use super::record::{self, MAX_KEY_LEN, Record, Stamp};
 use super::{Seed, set, u16_at, u32_at, u64_at};
 
 pub(crate) const HEADER_LEN: usize = 40;

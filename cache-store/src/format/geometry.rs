@@ -1,13 +1,12 @@
 //! How a capacity is cut into segments, and what an entry costs.
 
-use super::{directory, record};
+use super::directory;
+use super::record::{self, MAX_KEY_LEN};
 
 /// The smallest capacity of a store.
 pub const MIN_CAPACITY: u64 = 256 << 10;
 /// The largest capacity of a store.
 pub const MAX_CAPACITY: u64 = 16 << 40;
-/// The longest key.
-pub const MAX_KEY_LEN: usize = (1 << 14) - 1;
 
 pub(crate) const MIN_SEGMENT_LEN: usize = 32 << 10;
 pub(crate) const MAX_SEGMENT_LEN: usize = 2 << 20;

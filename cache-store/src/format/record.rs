@@ -6,8 +6,10 @@
 use std::ops::Range;
 
 use super::{Seed, set, u16_at, u32_at, u64_at};
-use crate::entry::Meta;
+use crate::meta::Meta;
 
+/// The longest key.
+pub const MAX_KEY_LEN: usize = (1 << 14) - 1;
 pub(crate) const HEADER_LEN: usize = 64;
 pub(crate) const ALIGN: usize = 8;
 

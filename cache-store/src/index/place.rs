@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use crate::format::geometry::{MAX_KEY_LEN, MAX_SEGMENT_LEN};
-use crate::format::{directory, record};
+use crate::format::directory;
+use crate::format::geometry::MAX_SEGMENT_LEN;
+use crate::format::record::{self, MAX_KEY_LEN};
 
 const SEGMENT_BITS: u32 = 25;
 const OFFSET_BITS: u32 = 21;

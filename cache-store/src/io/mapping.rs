@@ -10,7 +10,7 @@ use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use super::residency::Residency;
 use super::sigbus::Guard;
-use crate::entry::now_ms;
+use crate::clock::now_ms;
 use crate::folder::Folder;
 
 pub(crate) struct Mapping {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::head::Head;
 use super::writer::Writer;
-use crate::entry::now_ms;
+use crate::clock::now_ms;
 use crate::format::directory::{self, DEAD, Item};
 use crate::format::record::Stamp;
 use crate::index::place::Place;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::entry::now_ms;
+use crate::clock::now_ms;
 use crate::format::directory;
 use crate::format::geometry::footprint;
 use crate::format::record::{self, Stamp};

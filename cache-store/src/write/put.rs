@@ -6,10 +6,10 @@ use parking_lot::MutexGuard;
 
 use super::head::Head;
 use super::queue::Queue;
-use crate::entry::Meta;
 use crate::error::Refused;
 use crate::format::record::Record;
 use crate::io::view::View;
+use crate::meta::Meta;
 use crate::shared::Shared;
 
 /// How long a blocking put waits for a writer that makes no progress.

@@ -7,7 +7,7 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 
 use super::head::Head;
 use super::writeback::MAX_BACKLOG_BYTES;
-use crate::entry::now_ms;
+use crate::clock::now_ms;
 use crate::io::view::View;
 use crate::shared::Shared;
 
