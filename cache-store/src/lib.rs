@@ -17,17 +17,16 @@
 //! `docs/store.md` describes the design, the format and the bounds.
 
 mod clock;
-mod cold;
 mod entry;
 mod error;
 mod folder;
 mod format;
 mod index;
 mod io;
-mod lookup;
 mod meta;
 mod open;
 mod options;
+mod read;
 mod recovery;
 mod scan;
 mod shared;
@@ -38,13 +37,13 @@ mod write;
 
 pub use cache_policy::PolicyKind;
 pub use clock::now_ms;
-pub use cold::ColdRead;
 pub use entry::Entry;
 pub use error::{OpenError, Refused};
 pub use format::geometry::{MAX_CAPACITY, MIN_CAPACITY, charge};
 pub use format::record::MAX_KEY_LEN;
-pub use lookup::{Lookup, PREFETCHED};
 pub use meta::Meta;
 pub use options::Options;
+pub use read::cold::ColdRead;
+pub use read::lookup::{Lookup, PREFETCHED};
 pub use stats::Stats;
 pub use store::Store;

@@ -11,7 +11,6 @@ use std::thread::{self, JoinHandle};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use crate::cold::{self, Reads};
 use crate::error::OpenError;
 use crate::folder::{FileName, Folder};
 use crate::format::geometry::{Geometry, MAX_CAPACITY, MIN_CAPACITY, MIN_SEGMENTS};
@@ -20,6 +19,8 @@ use crate::index::Index;
 use crate::io::mapping::Mapping;
 use crate::io::{disk, ring};
 use crate::options::Options;
+use crate::read::cold;
+use crate::read::queue::Reads;
 use crate::recovery::Survey;
 use crate::shared::Shared;
 use crate::stats::Counters;

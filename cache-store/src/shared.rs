@@ -10,12 +10,12 @@ use std::sync::atomic::AtomicBool;
 
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use crate::cold::Reads;
 use crate::format::Seed;
 use crate::format::geometry::Geometry;
 use crate::index::Index;
 use crate::io::mapping::Mapping;
 use crate::io::view::View;
+use crate::read::queue::Reads;
 use crate::stats::Counters;
 use crate::write::queue::Queue;
 

@@ -6,10 +6,10 @@ use std::{fmt, io};
 
 use crate::clock::now_ms;
 use crate::error::{OpenError, Refused};
-use crate::lookup::Lookup;
 use crate::meta::Meta;
 use crate::open::Running;
 use crate::options::Options;
+use crate::read::lookup::Lookup;
 use crate::shared::Shared;
 use crate::stats::Stats;
 use crate::write::Put;

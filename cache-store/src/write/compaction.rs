@@ -232,7 +232,7 @@ impl Writer {
                     .is_some()
             };
             self.survivors_for(item)?.append(
-                &shared,
+                shared.seed,
                 (from.key_len, from.value_len),
                 |bytes| bytes.copy_from_slice(record),
                 relocate,
@@ -256,7 +256,7 @@ impl Writer {
                 .space
                 .take()
                 .ok_or_else(|| io::Error::other("no room to compact into"))?;
-            let head = Head::new(&self.shared, buffer);
+            let head = Head::new(&self.shared.index, buffer, self.shared.geometry.segment_len);
             self.shared.index.write().segments[head.segment].position = Some(position);
             self.survivors = Some(head);
         }

@@ -2,14 +2,17 @@
 
 use std::sync::Arc;
 
+use parking_lot::RwLock;
+
 use crate::clock::now_ms;
+use crate::format::Seed;
 use crate::format::directory;
 use crate::format::geometry::footprint;
 use crate::format::record::{self, Stamp};
+use crate::index::Index;
 use crate::index::place::Place;
 use crate::index::segments::Segment;
 use crate::io::view::View;
-use crate::shared::Shared;
 
 pub(super) struct Head {
     pub(super) segment: u32,
@@ -21,10 +24,10 @@ pub(super) struct Head {
 }
 
 impl Head {
-    /// Starts a segment in `buffer`, which nothing else may refer to.
-    pub(super) fn new(shared: &Shared, buffer: Arc<View>) -> Self {
-        let (len, now) = (shared.geometry.segment_len, now_ms());
-        let segments = &mut shared.index.write().segments;
+    /// Starts a segment of `len` bytes in `buffer`, which nothing else may refer to.
+    pub(super) fn new(index: &RwLock<Index>, buffer: Arc<View>, len: usize) -> Self {
+        let now = now_ms();
+        let segments = &mut index.write().segments;
         let sequence = segments.next_sequence(now);
         Self {
             segment: segments.add(Segment::new(Arc::clone(&buffer), sequence, len)),
@@ -45,7 +48,7 @@ impl Head {
     /// Has `write` fill in a record, and keeps it if `publish` puts it in the index.
     pub(super) fn append(
         &mut self,
-        shared: &Shared,
+        seed: Seed,
         (key_len, value_len): (usize, usize),
         write: impl FnOnce(&mut [u8]),
         publish: impl FnOnce(Place) -> bool,
@@ -61,7 +64,7 @@ impl Head {
         };
         let write_and_stamp = |bytes: &mut [u8]| {
             write(bytes);
-            self.stamp.write(bytes, shared.seed);
+            self.stamp.write(bytes, seed);
         };
         // SAFETY: others read only published records, which start at `records_start`.
         unsafe { self.buffer.fill(place.range(), write_and_stamp) };

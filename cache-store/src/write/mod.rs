@@ -1,6 +1,7 @@
 //! The way from `put` to the file, and the reclaiming of space there.
 
 mod compaction;
+mod flush;
 mod head;
 mod put;
 pub(crate) mod queue;

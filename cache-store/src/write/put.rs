@@ -71,7 +71,7 @@ impl Shared {
         queue.last_version += 1;
         let version = queue.last_version;
         let admitted = queue.head.as_mut().expect("a head was made").append(
-            self,
+            self.seed,
             (key.len(), value.len()),
             |bytes| Record::write(bytes, self.seed, version, key, meta, value),
             |place| {
@@ -104,7 +104,8 @@ impl Shared {
                         .spare_buffers
                         .pop()
                         .map_or_else(|| View::buffer(self.geometry.segment_len), Ok);
-                    queue.head = Some(Head::new(self, buffer.map_err(|_| Refused::QueueFull)?));
+                    let buffer = buffer.map_err(|_| Refused::QueueFull)?;
+                    queue.head = Some(Head::new(&self.index, buffer, self.geometry.segment_len));
                 }
                 None => {
                     if !wait || self.progress.wait_for(queue, PATIENCE).timed_out() {

@@ -3,13 +3,14 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
-use std::sync::mpsc::{SyncSender, sync_channel};
+use std::sync::mpsc::SyncSender;
 
 use super::head::Head;
-use super::writeback::MAX_BACKLOG_BYTES;
 use crate::clock::now_ms;
 use crate::io::view::View;
-use crate::shared::Shared;
+
+/// How much may be on its way to the disk before the write queue counts as full.
+pub(super) const MAX_BACKLOG_BYTES: u64 = 32 << 20;
 
 pub(super) type Reply = SyncSender<io::Result<bool>>;
 
@@ -48,21 +49,5 @@ impl Queue {
     pub(super) fn seal(&mut self) {
         self.sealed
             .extend(self.head.take().map(|head| head.segment));
-    }
-}
-
-impl Shared {
-    /// Waits until every change made so far would survive a loss of power. Says whether that
-    /// includes all new entries; it always includes all removals.
-    pub(crate) fn flush(&self) -> io::Result<bool> {
-        let (reply, written) = sync_channel(1);
-        self.queue.lock().waiting.push(reply);
-        self.work.notify_one();
-        let all = written.recv().map_err(io::Error::other)??;
-        self.file.sync_data().inspect_err(|error| {
-            self.counters.io_errors.add(1);
-            tracing::error!("cannot sync the store {}: {error}", self.folder.display());
-        })?;
-        Ok(all)
     }
 }

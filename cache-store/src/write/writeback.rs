@@ -7,12 +7,11 @@
 use std::io;
 use std::os::fd::AsRawFd;
 
+use super::queue::MAX_BACKLOG_BYTES;
 use crate::shared::Shared;
 
 /// How much is written before it is sent on.
 pub(super) const BATCH_BYTES: u64 = 4 << 20;
-/// How much may be on its way to the disk before the write queue counts as full.
-pub(super) const MAX_BACKLOG_BYTES: u64 = 32 << 20;
 
 pub(crate) fn run(shared: &Shared) {
     let mut on_its_way = 0;

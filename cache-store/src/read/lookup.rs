@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::check::Miss;
+use super::cold::ColdRead;
+use super::matching::Match;
 use crate::clock::now_ms;
-use crate::cold::ColdRead;
 use crate::entry::Entry;
 use crate::format::record::Record;
 use crate::index::Located;
@@ -39,32 +41,6 @@ impl Lookup {
             Self::Miss => None,
         }
     }
-}
-
-/// What makes a record the answer.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Match {
-    Exact,
-    Prefix { only_fresh: bool },
-}
-
-impl Match {
-    fn accepts(self, wanted: &[u8], key: &[u8], record: &Record, now: u64) -> bool {
-        match self {
-            Self::Exact => key == wanted,
-            Self::Prefix { only_fresh } => {
-                key.starts_with(wanted) && (!only_fresh || now < record.meta.fresh_until)
-            }
-        }
-    }
-}
-
-/// Why a record was not the answer.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Miss {
-    Absent,
-    Expired,
-    Corrupt,
 }
 
 impl Shared {
@@ -155,38 +131,6 @@ impl Shared {
             self.note_hit(found.hash);
         }
         Lookup::Cold(ColdRead::new(self, found, offset, prefix, rule))
-    }
-
-    /// Verifies the `bytes` of a located record, and drops its entry if it is damaged or expired.
-    pub(crate) fn check(
-        &self,
-        found: &Located,
-        bytes: &[u8],
-        wanted: &[u8],
-        rule: Match,
-        now: u64,
-    ) -> Result<Record, Miss> {
-        let miss = match Record::verify(bytes, self.seed, found.stamp) {
-            None => Miss::Corrupt,
-            Some(record) if record.meta.expires_at <= now => Miss::Expired,
-            Some(record) if rule.accepts(wanted, &bytes[record.key()], &record, now) => {
-                return Ok(record);
-            }
-            Some(_) => return Err(Miss::Absent),
-        };
-        let mut index = self.index.write();
-        if let Some(slot) = index.find_at(found.hash, found.place, found.stamp.sequence) {
-            index.remove(slot);
-        }
-        Err(miss)
-    }
-
-    pub(crate) fn count_miss(&self, miss: Miss) {
-        match miss {
-            Miss::Absent => self.counters.misses_absent.add(1),
-            Miss::Expired => self.counters.misses_expired.add(1),
-            Miss::Corrupt => self.counters.misses_corrupt.add(1),
-        }
     }
 
     fn miss(&self, miss: Miss) -> Lookup {

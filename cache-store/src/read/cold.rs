@@ -1,22 +1,20 @@
 //! Reads from disk, on threads of the store's own.
 
-use std::collections::VecDeque;
+use std::fmt;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::{fmt, io};
 
 use io_uring::{IoUring, opcode, types};
-use nix::sys::eventfd::{EfdFlags, EventFd};
-use parking_lot::{Condvar, Mutex};
 
+use super::matching::Match;
+use super::queue::{Job, Request};
 use crate::clock::now_ms;
 use crate::entry::Entry;
 use crate::index::Located;
 use crate::io::ring;
 use crate::io::view::View;
-use crate::lookup::Match;
 use crate::shared::Shared;
 
 /// The reads that the disk is given at once. The ring has one more entry, for the doorbell.
@@ -24,13 +22,6 @@ pub(crate) const IN_FLIGHT: usize = 127;
 /// The reads that may wait their turn. Further ones are misses.
 const MAX_WAITING: usize = 4096;
 const DOORBELL: u64 = u64::MAX;
-
-struct Request {
-    found: Located,
-    offset: u64,
-    wanted: Box<[u8]>,
-    rule: Match,
-}
 
 impl Request {
     /// The answer, given the first `done` bytes of the record in `bytes`. Reads the rest.
@@ -58,7 +49,7 @@ pub struct ColdRead {
 }
 
 impl ColdRead {
-    pub(crate) fn new(
+    pub(super) fn new(
         shared: &Arc<Shared>,
         found: Located,
         offset: u64,
@@ -118,48 +109,11 @@ impl fmt::Debug for ColdRead {
     }
 }
 
-struct Job {
-    request: Request,
-    callback: Box<dyn FnOnce(Option<Entry>) + Send>,
-}
-
 impl Job {
     fn finish(self, shared: &Shared, bytes: Vec<u8>, done: usize) {
         let entry = self.request.complete(shared, bytes, done);
         // One caller's panic must not end everyone's reads.
         let _ = catch_unwind(AssertUnwindSafe(|| (self.callback)(entry)));
-    }
-}
-
-#[derive(Default)]
-struct Waiting {
-    jobs: VecDeque<Job>,
-    closed: bool,
-}
-
-/// The queue of cold reads.
-pub(crate) struct Reads {
-    waiting: Mutex<Waiting>,
-    /// Wakes the thread with the ring.
-    doorbell: EventFd,
-    /// Wakes the threads that use `pread`.
-    arrived: Condvar,
-}
-
-impl Reads {
-    pub(crate) fn new() -> io::Result<Self> {
-        Ok(Self {
-            waiting: Mutex::default(),
-            doorbell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
-            arrived: Condvar::new(),
-        })
-    }
-
-    /// Has the threads finish what is queued and end.
-    pub(crate) fn close(&self) {
-        self.waiting.lock().closed = true;
-        self.arrived.notify_all();
-        let _ = self.doorbell.write(1);
     }
 }
 
