@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::head::Head;
-use super::writer::Writer;
+use super::output::Output;
+use super::space::Space;
 use crate::clock::now_ms;
 use crate::format::directory::{self, DEAD, Item};
 use crate::format::record::Stamp;
@@ -15,6 +16,7 @@ use crate::index::place::Place;
 use crate::index::segments::{Segment, Segments};
 use crate::io::view::View;
 use crate::scan::Snapshot;
+use crate::shared::Shared;
 
 /// The segments compared to choose one.
 const WINDOW: u32 = 256;
@@ -23,13 +25,34 @@ const FRUITLESS: usize = 32;
 /// The slots searched under one hold of the index lock.
 const SLOTS_AT_ONCE: u32 = 4096;
 
-impl Writer {
+pub(super) struct Compactor {
+    shared: Arc<Shared>,
+    pub(super) space: Space,
+    /// Where compaction puts what it moves. Apart from new entries, these tend to stay.
+    pub(super) survivors: Option<Head>,
+    /// The segment at which the next search for one to compact starts.
+    cursor: u32,
+    /// Reused to read each segment that is compacted.
+    victim_bytes: Vec<u8>,
+}
+
+impl Compactor {
+    pub(super) fn new(shared: Arc<Shared>, free_positions: Vec<u32>) -> Self {
+        Self {
+            space: Space::new(shared.geometry.segments, free_positions),
+            shared,
+            survivors: None,
+            cursor: 0,
+            victim_bytes: Vec::new(),
+        }
+    }
+
     /// Frees a position for new entries, besides the one that compaction needs. Says whether it
     /// could, which it cannot if readers pin the rest.
-    pub(super) fn make_room(&mut self) -> io::Result<bool> {
+    pub(super) fn make_room(&mut self, output: &mut Output) -> io::Result<bool> {
         // Reusing a position spares the page cache a new one.
         if let Some(empty) = self.next_emptied() {
-            self.compact(empty)?;
+            self.compact(output, empty)?;
         }
         let segment_charge = self.shared.geometry.segment_charge;
         let mut attempts = 0;
@@ -46,34 +69,32 @@ impl Writer {
             if live > segment_charge / 32 * 31 || attempts > FRUITLESS {
                 self.shared.index.write().evict(segment_charge / 2);
             }
-            self.compact(victim)?;
+            self.compact(output, victim)?;
         }
         Ok(true)
     }
 
-    /// Empties the positions that a smaller capacity leaves out, and cuts them off the file.
-    pub(crate) fn shrink_file(&mut self) -> io::Result<()> {
-        let shared = Arc::clone(&self.shared);
+    /// Empties the positions that a smaller capacity leaves out.
+    pub(super) fn empty_outside(&mut self, output: &mut Output) -> io::Result<()> {
         // After a crash in a compaction, an empty segment there may be all the room that there is.
         for id in self.outside(|segment| segment.live == 0) {
-            self.compact(id)?;
+            self.compact(output, id)?;
         }
         loop {
             // Even with nothing to move: the only free positions may be those that are cut off.
-            self.make_room()?;
-            self.seal_survivors()?;
+            self.make_room(output)?;
+            self.seal_survivors(output)?;
             let outside = self.outside(|_| true);
             if outside.is_empty() {
                 break;
             }
             for id in outside {
-                self.make_room()?;
-                self.compact(id)?;
+                self.make_room(output)?;
+                self.compact(output, id)?;
             }
         }
         self.space.forget_beyond();
-        self.checkpoint()?;
-        shared.file.set_len(shared.geometry.file_len())
+        Ok(())
     }
 
     /// The segments past the limit that are `wanted`.
@@ -149,21 +170,21 @@ impl Writer {
         })
     }
 
-    fn compact(&mut self, id: u32) -> io::Result<()> {
+    fn compact(&mut self, output: &mut Output, id: u32) -> io::Result<()> {
         let shared = Arc::clone(&self.shared);
         let mut compactions = shared.compaction.lock();
         *compactions += 1;
         if shared.index.read().segments[id].live > 0 {
             if self.wait_for_position() {
-                self.move_records(id, *compactions)?;
+                self.move_records(output, id, *compactions)?;
             }
             shared.counters.lost.add(self.drop_entries(id));
         }
-        self.free(id)
+        self.free(output, id)
     }
 
     /// Gives up the position of a segment that has nothing live, and so can get no new reader.
-    fn free(&mut self, id: u32) -> io::Result<()> {
+    fn free(&mut self, output: &mut Output, id: u32) -> io::Result<()> {
         let index = self.shared.index.read();
         let segment = &index.segments[id];
         let position = segment.position.expect("it is in the file");
@@ -177,7 +198,7 @@ impl Writer {
             (0, vec![0; directory::FREE_LEN])
         };
         drop(index);
-        self.write(&[(self.shared.geometry.offset_of(position) + offset, &cleared)])?;
+        output.write(&[(self.shared.geometry.offset_of(position) + offset, &cleared)])?;
         let segment = self.shared.index.write().segments.remove(id);
         self.space.release(position, segment.view);
         Ok(())
@@ -194,7 +215,7 @@ impl Writer {
         self.space.has_any()
     }
 
-    fn move_records(&mut self, id: u32, compaction: u64) -> io::Result<()> {
+    fn move_records(&mut self, output: &mut Output, id: u32, compaction: u64) -> io::Result<()> {
         let shared = Arc::clone(&self.shared);
         let victim = Snapshot::of(&shared.index.read().segments[id]);
         let mut bytes = std::mem::take(&mut self.victim_bytes);
@@ -231,7 +252,7 @@ impl Writer {
                     .map(|slot| index.relocate(slot, to))
                     .is_some()
             };
-            self.survivors_for(item)?.append(
+            self.survivors_for(output, item)?.append(
                 shared.seed,
                 (from.key_len, from.value_len),
                 |bytes| bytes.copy_from_slice(record),
@@ -239,16 +260,16 @@ impl Writer {
             );
         }
         self.victim_bytes = bytes;
-        self.write_survivors()
+        self.write_survivors(output)
     }
 
-    fn survivors_for(&mut self, item: &Item) -> io::Result<&mut Head> {
+    fn survivors_for(&mut self, output: &mut Output, item: &Item) -> io::Result<&mut Head> {
         if !self
             .survivors
             .as_ref()
             .is_some_and(|head| head.has_room(item.key.len(), item.value_len))
         {
-            self.seal_survivors()?;
+            self.seal_survivors(output)?;
             let spare = self.shared.queue.lock().spare_buffers.pop();
             let buffer =
                 spare.map_or_else(|| View::buffer(self.shared.geometry.segment_len), Ok)?;
@@ -263,9 +284,16 @@ impl Writer {
         Ok(self.survivors.as_mut().expect("there is a head by now"))
     }
 
-    fn seal_survivors(&mut self) -> io::Result<()> {
+    pub(super) fn write_survivors(&self, output: &mut Output) -> io::Result<()> {
+        self.survivors
+            .as_ref()
+            .map(|head| head.segment)
+            .map_or(Ok(()), |id| output.write_unsealed(id))
+    }
+
+    fn seal_survivors(&mut self, output: &mut Output) -> io::Result<()> {
         if let Some(id) = self.survivors.as_ref().map(|head| head.segment) {
-            self.finish(id)?;
+            output.finish(id)?;
             self.survivors = None;
         }
         Ok(())
@@ -274,7 +302,7 @@ impl Writer {
 
 #[cfg(test)]
 mod tests {
-    use super::{Arc, Writer};
+    use super::{Arc, Compactor, Output};
     use crate::format::directory::FREE_LEN;
     use crate::{MIN_CAPACITY, Meta, Options, Store};
 
@@ -295,11 +323,12 @@ mod tests {
         let shared = store.shared();
         let id = shared.index.read().segments.iter().next().unwrap().0;
         assert!(store.remove(b"key"));
-        let mut writer = Writer::new(Arc::clone(shared), None, Vec::new());
-        writer.compact(id).unwrap();
+        let mut output = Output::new(Arc::clone(shared), None);
+        let mut compactor = Compactor::new(Arc::clone(shared), Vec::new());
+        compactor.compact(&mut output, id).unwrap();
         assert!(entry.key() == b"key" && entry.as_ref() == value);
 
-        drop((entry, writer, store));
+        drop((entry, output, compactor, store));
         let stats = open().stats();
         assert_eq!((stats.entries, stats.lost), (0, 0));
     }

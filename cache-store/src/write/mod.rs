@@ -3,6 +3,7 @@
 mod compaction;
 mod flush;
 mod head;
+mod output;
 mod put;
 pub(crate) mod queue;
 mod space;

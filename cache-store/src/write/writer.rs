@@ -10,35 +10,22 @@ use std::time::{Duration, Instant};
 
 use io_uring::IoUring;
 
-use super::head::Head;
-use super::space::Space;
-use super::writeback::BATCH_BYTES;
-use crate::format::directory;
+use super::compaction::Compactor;
+use super::output::Output;
 use crate::index::segments::Segment;
-use crate::io::view::View;
-use crate::io::{disk, ring};
+use crate::io::disk;
 use crate::shared::Shared;
 
 /// How often everything is written, well inside the second that a crash may cost.
 const CHECKPOINT_EVERY: Duration = Duration::from_millis(200);
 /// How long puts are refused after a write fails.
 const RETRY_AFTER: Duration = Duration::from_secs(5);
-const PAGE_LEN: usize = 4096;
 
 pub(crate) struct Writer {
-    pub(super) shared: Arc<Shared>,
-    ring: Option<IoUring>,
-    pub(super) space: Space,
-    /// Where compaction puts what it moves. Apart from new entries, these tend to stay.
-    pub(super) survivors: Option<Head>,
-    /// The segment at which the next search for one to compact starts.
-    pub(super) cursor: u32,
-    /// Reused to read each segment that is compacted.
-    pub(super) victim_bytes: Vec<u8>,
-    /// Written buffers that readers still point into.
-    pinned_buffers: Vec<Arc<View>>,
+    shared: Arc<Shared>,
+    output: Output,
+    compactor: Compactor,
     failed_at: Option<Instant>,
-    wrote_lately: bool,
 }
 
 impl Writer {
@@ -47,17 +34,11 @@ impl Writer {
         ring: Option<IoUring>,
         free_positions: Vec<u32>,
     ) -> Self {
-        let space = Space::new(shared.geometry.segments, free_positions);
         Self {
+            output: Output::new(Arc::clone(&shared), ring),
+            compactor: Compactor::new(Arc::clone(&shared), free_positions),
             shared,
-            ring,
-            space,
-            survivors: None,
-            cursor: 0,
-            victim_bytes: Vec::new(),
-            pinned_buffers: Vec::new(),
             failed_at: None,
-            wrote_lately: false,
         }
     }
 
@@ -120,18 +101,25 @@ impl Writer {
                 .is_some_and(Segment::is_buffered)
         {
             all &= self.place(id)?;
-            self.write_unsealed(id)?;
+            self.output.write_unsealed(id)?;
         }
         if !all {
             // A segment that was sealed meanwhile may have a position, and marks to bring up to date.
             let sealed = shared.queue.lock().sealed.clone();
             sealed
                 .into_iter()
-                .try_for_each(|id| self.write_unsealed(id))?;
+                .try_for_each(|id| self.output.write_unsealed(id))?;
         }
-        self.write_survivors()?;
-        self.write_marks()?;
+        self.compactor.write_survivors(&mut self.output)?;
+        self.output.write_marks()?;
         Ok(all)
+    }
+
+    /// Empties the positions that a smaller capacity leaves out, and cuts them off the file.
+    pub(crate) fn shrink_file(&mut self) -> io::Result<()> {
+        self.compactor.empty_outside(&mut self.output)?;
+        self.checkpoint()?;
+        self.shared.file.set_len(self.shared.geometry.file_len())
     }
 
     /// Writes the segments that were sealed when it was called. Says whether all had room.
@@ -142,7 +130,7 @@ impl Writer {
             if !self.place(id)? {
                 return Ok(false);
             }
-            self.finish(id)?;
+            self.output.finish(id)?;
             shared.queue.lock().sealed.pop_front();
             shared.progress.notify_all();
         }
@@ -156,160 +144,12 @@ impl Writer {
             segment.position.is_none() && segment.live > 0
         };
         if needs_one {
-            if !self.make_room()? {
+            if !self.compactor.make_room(&mut self.output)? {
                 return Ok(false);
             }
-            self.shared.index.write().segments[id].position = self.space.take();
+            self.shared.index.write().segments[id].position = self.compactor.space.take();
         }
         Ok(true)
-    }
-
-    pub(super) fn write_survivors(&mut self) -> io::Result<()> {
-        self.survivors
-            .as_ref()
-            .map(|head| head.segment)
-            .map_or(Ok(()), |id| self.write_unsealed(id))
-    }
-
-    /// Writes what is new in a buffered segment, if it has a position, with no summary.
-    fn write_unsealed(&mut self, id: u32) -> io::Result<()> {
-        let mut index = self.shared.index.write();
-        let segment = &mut index.segments[id];
-        let new = segment.records_start..segment.written_start;
-        let Some(position) = segment
-            .position
-            .filter(|_| segment.dirty || !new.is_empty())
-        else {
-            return Ok(());
-        };
-        let front = directory::encode(
-            self.shared.seed,
-            segment.sequence,
-            &segment.marks,
-            new.start,
-            std::iter::empty(),
-        );
-        let buffer = Arc::clone(&segment.view);
-        (segment.dirty, segment.written_start) = (false, new.start);
-        drop(index);
-        let start = self.shared.geometry.offset_of(position);
-        self.write(&[
-            (start + new.start as u64, buffer.bytes(new)),
-            (start, &front),
-        ])
-    }
-
-    /// Writes the rest of a segment that takes no more records, and serves it from the file.
-    pub(super) fn finish(&mut self, id: u32) -> io::Result<()> {
-        let shared = Arc::clone(&self.shared);
-        let mut index = shared.index.write();
-        let segment = &mut index.segments[id];
-        if let Some(position) = segment.position {
-            let (buffer, marks, sequence) = (
-                Arc::clone(&segment.view),
-                segment.marks.clone(),
-                segment.sequence,
-            );
-            let (start, unwritten_end) = (segment.records_start, segment.written_start);
-            segment.dirty = false;
-            drop(index);
-            let items = directory::walk(
-                buffer.bytes(start..shared.geometry.segment_len),
-                start,
-                marks.len(),
-            );
-            let front = directory::encode(shared.seed, sequence, &marks, start, items);
-            // SAFETY: the directory ends before the records, and nobody else appends any more.
-            unsafe { buffer.fill(0..front.len(), |bytes| bytes.copy_from_slice(&front)) };
-            // Whole pages, so that the kernel need not first read what they replace.
-            let unwritten = buffer.bytes(0..unwritten_end.next_multiple_of(PAGE_LEN));
-            // Written apart, the marks get small pages, and changing one does not dirty a huge page.
-            let (marked, rest) = unwritten
-                .split_at((directory::HEADER_LEN + marks.len()).next_multiple_of(PAGE_LEN));
-            let start = shared.geometry.offset_of(position);
-            self.write(&[(start + marked.len() as u64, rest), (start, marked)])?;
-        } else {
-            drop(index);
-        }
-        self.release_buffer(id);
-        Ok(())
-    }
-
-    /// Switches a segment from its buffer to the file, or forgets it if it never had a position.
-    fn release_buffer(&mut self, id: u32) {
-        let mut index = self.shared.index.write();
-        let segments = &mut index.segments;
-        let buffer = match segments[id].position {
-            Some(position) => {
-                segments.settle(id);
-                std::mem::replace(&mut segments[id].view, self.shared.file_view(position))
-            }
-            None => segments.remove(id).view,
-        };
-        drop(index);
-        self.pinned_buffers.push(buffer);
-        self.wrote_lately = true;
-        self.recycle_buffers();
-    }
-
-    fn recycle_buffers(&mut self) {
-        let unpinned: Vec<_> = self
-            .pinned_buffers
-            .extract_if(.., |buffer| Arc::get_mut(buffer).is_some())
-            .collect();
-        let mut queue = self.shared.queue.lock();
-        queue.spare_buffers.extend(unpinned);
-        if self.pinned_buffers.len() > queue.max_segments {
-            self.shared.copy_hits.store(true, Relaxed);
-        }
-    }
-
-    /// Writes the marks that have changed in finished segments.
-    fn write_marks(&mut self) -> io::Result<()> {
-        let shared = Arc::clone(&self.shared);
-        let dirty = std::mem::take(&mut shared.index.write().segments.dirty);
-        for (number, batch) in dirty.chunks(ring::BATCH).enumerate() {
-            let mut changed = Vec::new();
-            for &id in batch {
-                let segments = &mut shared.index.write().segments;
-                if let Some(segment) = segments
-                    .get(id)
-                    .filter(|segment| segment.dirty && !segment.is_buffered())
-                    && let Some(position) = segment.position
-                {
-                    changed.push((
-                        id,
-                        shared.geometry.offset_of(position) + directory::HEADER_LEN as u64,
-                        segment.marks.clone(),
-                    ));
-                    segments[id].dirty = false;
-                }
-            }
-            let parts: Vec<_> = changed
-                .iter()
-                .map(|(_, offset, marks)| (*offset, &marks[..]))
-                .collect();
-            self.write(&parts).inspect_err(|_| {
-                let segments = &mut shared.index.write().segments;
-                for &(id, ..) in &changed {
-                    segments[id].dirty = true;
-                }
-                segments.dirty.extend(&dirty[number * ring::BATCH..]);
-            })?;
-        }
-        Ok(())
-    }
-
-    pub(super) fn write(&mut self, parts: &[(u64, &[u8])]) -> io::Result<()> {
-        ring::write_in_order(self.ring.as_mut(), &self.shared.file, parts)?;
-        let written = parts.iter().map(|(_, bytes)| bytes.len() as u64).sum();
-        self.shared.counters.written_bytes.add(written);
-        let mut queue = self.shared.queue.lock();
-        queue.backlog_bytes += written;
-        if queue.backlog_bytes >= BATCH_BYTES {
-            self.shared.backlog.notify_one();
-        }
-        Ok(())
     }
 
     /// Gives up the entries that are not in the file, and refuses new ones for a while.
@@ -331,22 +171,22 @@ impl Writer {
         }
         for id in unwritten
             .into_iter()
-            .chain(self.survivors.take().map(|head| head.segment))
+            .chain(self.compactor.survivors.take().map(|head| head.segment))
         {
-            shared.counters.lost.add(self.drop_entries(id));
+            shared.counters.lost.add(self.compactor.drop_entries(id));
             shared.index.write().segments[id].dirty = true;
-            self.release_buffer(id);
+            self.output.release_buffer(id);
         }
     }
 
     /// The chores between checkpoints.
     fn tidy(&mut self) {
         let shared = Arc::clone(&self.shared);
-        self.recycle_buffers();
-        let mostly_pinned = self.is_mostly_pinned();
+        self.output.recycle_buffers();
+        let mostly_pinned = self.compactor.is_mostly_pinned();
         let mut queue = shared.queue.lock();
         shared.copy_hits.store(
-            mostly_pinned || self.pinned_buffers.len() > queue.max_segments,
+            mostly_pinned || self.output.pinned_buffers.len() > queue.max_segments,
             Relaxed,
         );
         if self
@@ -356,7 +196,7 @@ impl Writer {
         {
             queue.degraded = false;
         }
-        let keep = if std::mem::take(&mut self.wrote_lately) {
+        let keep = if std::mem::take(&mut self.output.wrote_lately) {
             queue.max_segments.min(queue.spare_buffers.len())
         } else {
             0
