@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::format::record::Record;
-use crate::io::view::View;
+use crate::io::backing::Backing;
 use crate::meta::Meta;
 
 /// An entry whose checksum has been verified. `as_ref` gives its value.
@@ -13,7 +13,7 @@ use crate::meta::Meta;
 /// store's folder locked.
 #[derive(Clone)]
 pub struct Entry {
-    view: Arc<View>,
+    backing: Arc<Backing>,
     key_start: u32,
     value_start: u32,
     value_end: u32,
@@ -22,9 +22,9 @@ pub struct Entry {
 
 impl Entry {
     /// The entry for `record`, which is at `offset` in `view`.
-    pub(crate) fn new(view: Arc<View>, offset: usize, record: Record) -> Self {
+    pub(crate) fn new(backing: Arc<Backing>, offset: usize, record: Record) -> Self {
         Self {
-            view,
+            backing,
             key_start: (offset + record.key().start) as u32,
             value_start: (offset + record.value().start) as u32,
             value_end: (offset + record.value().end) as u32,
@@ -34,7 +34,7 @@ impl Entry {
 
     /// The whole key.
     pub fn key(&self) -> &[u8] {
-        self.view
+        self.backing
             .bytes(self.key_start as usize..self.value_start as usize)
     }
 
@@ -46,7 +46,7 @@ impl Entry {
 
 impl AsRef<[u8]> for Entry {
     fn as_ref(&self) -> &[u8] {
-        self.view
+        self.backing
             .bytes(self.value_start as usize..self.value_end as usize)
     }
 }

@@ -20,9 +20,9 @@ use crate::io::mapping::Mapping;
 use crate::io::{disk, ring};
 use crate::options::Options;
 use crate::read::cold;
-use crate::read::queue::Reads;
-use crate::recovery::Survey;
-use crate::shared::Shared;
+use crate::read::queue::ReadQueue;
+use crate::recovery::Inventory;
+use crate::state::StoreState;
 use crate::stats::Counters;
 use crate::write::queue::Queue;
 use crate::write::writer::Writer;
@@ -32,12 +32,12 @@ use crate::write::{Put, writeback};
 const PREAD_THREADS: usize = 8;
 
 /// A store with its threads, which dropping it ends.
-pub(crate) struct Running {
-    pub(crate) shared: Arc<Shared>,
+pub(crate) struct OpenStore {
+    pub(crate) state: Arc<StoreState>,
     threads: Vec<JoinHandle<()>>,
 }
 
-impl Running {
+impl OpenStore {
     pub(crate) fn open(path: &Path, options: &Options) -> Result<Self, OpenError> {
         if !(MIN_CAPACITY..=MAX_CAPACITY).contains(&options.capacity) {
             return Err(OpenError::Capacity(options.capacity));
@@ -131,15 +131,15 @@ impl Running {
                 .filter(|&charge| charge <= geometry.capacity)
         };
         source
-            .shared
+            .state
             .scan(|item| excess += charge(item).unwrap_or(0));
         excess = excess.saturating_sub(geometry.capacity);
-        source.shared.scan(|item| {
+        source.state.scan(|item| {
             if excess > 0 {
                 excess = excess.saturating_sub(charge(item).unwrap_or(0));
-            } else if let Some(entry) = source.shared.get(item.key).wait() {
+            } else if let Some(entry) = source.state.get(item.key).wait() {
                 // An entry too large for the new segments is dropped.
-                let _ = target.shared.put(
+                let _ = target.state.put(
                     item.key,
                     entry.meta(),
                     entry.as_ref(),
@@ -150,7 +150,7 @@ impl Running {
                 );
             }
         });
-        target.shared.flush()?;
+        target.state.flush()?;
         drop((source, target));
         fs::rename(folder.unfinished_path(new), folder.path_of(new))?;
         fs::remove_file(folder.path_of(old))
@@ -167,9 +167,9 @@ impl Running {
         let mapped_len = geometry.offset_of(old_positions.max(geometry.segments));
         disk::preallocate(&file, geometry.file_len())?;
         disk::disable_readahead(&file);
-        let mut survey = Survey::of(&file, &geometry, old_positions, seed);
-        survey.free.extend(old_positions..geometry.segments);
-        for &position in &survey.unreadable {
+        let mut inventory = Inventory::of(&file, &geometry, old_positions, seed);
+        inventory.free.extend(old_positions..geometry.segments);
+        for &position in &inventory.unreadable {
             // Should it become readable again, it must not bring back what is purged meanwhile.
             let _ = file.write_all_at(&[0; directory::FREE_LEN], geometry.offset_of(position));
         }
@@ -184,14 +184,19 @@ impl Running {
             tracing::warn!("io_uring is not available ({error}): the store uses pread and pwrite");
         };
         let (write_ring, read_ring) = rings.and_then(|rings| rings.map_err(warn).ok()).unzip();
-        let shared = Arc::new(Shared {
+        let state = Arc::new(StoreState {
             folder: folder.path.clone(),
             mapping: Arc::new(Mapping::new(&file, mapped_len, Arc::clone(folder))?),
             file,
             geometry,
             seed,
             io_uring: read_ring.is_some(),
-            index: RwLock::new(Index::new(geometry, options.policy, seed, survey.entries)),
+            index: RwLock::new(Index::new(
+                geometry,
+                options.policy,
+                seed,
+                inventory.entries,
+            )),
             queue: Mutex::new(Queue::new(
                 options.write_queue_bytes / geometry.segment_len,
                 geometry.segments == 0,
@@ -201,50 +206,54 @@ impl Running {
             backlog: Condvar::new(),
             compaction: Mutex::new(0),
             copy_hits: AtomicBool::new(false),
-            reads: Reads::new()?,
+            reads: ReadQueue::new()?,
             counters: Counters::default(),
         });
-        survey.load(&shared);
-        let mut writer = Writer::new(Arc::clone(&shared), write_ring, survey.free);
+        inventory.load(&state);
+        let mut writer = Writer::new(Arc::clone(&state), write_ring, inventory.free);
         if old_positions > geometry.segments {
             writer.shrink_file()?;
         } else if let Err(error) = writer.checkpoint() {
             writer.degrade(&error);
         }
 
-        let mut running = Self {
-            shared,
+        let mut store = Self {
+            state,
             threads: Vec::new(),
         };
-        running.spawn("store-write", |_| writer.run())?;
-        running.spawn("store-writeback", writeback::run)?;
+        store.spawn("store-write", |_| writer.run())?;
+        store.spawn("store-writeback", writeback::run)?;
         match read_ring {
             Some(ring) => {
-                running.spawn("store-read", |shared| cold::serve_with_ring(shared, ring))?;
+                store.spawn("store-read", |state| cold::serve_with_ring(state, ring))?;
             }
             None => (0..PREAD_THREADS)
-                .try_for_each(|_| running.spawn("store-read", cold::serve_with_pread))?,
+                .try_for_each(|_| store.spawn("store-read", cold::serve_with_pread))?,
         }
-        Ok(running)
+        Ok(store)
     }
 
-    fn spawn(&mut self, name: &str, work: impl FnOnce(&Shared) + Send + 'static) -> io::Result<()> {
-        let shared = Arc::clone(&self.shared);
+    fn spawn(
+        &mut self,
+        name: &str,
+        work: impl FnOnce(&StoreState) + Send + 'static,
+    ) -> io::Result<()> {
+        let state = Arc::clone(&self.state);
         self.threads.push(
             thread::Builder::new()
                 .name(name.to_owned())
-                .spawn(move || work(&shared))?,
+                .spawn(move || work(&state))?,
         );
         Ok(())
     }
 }
 
-impl Drop for Running {
+impl Drop for OpenStore {
     fn drop(&mut self) {
-        self.shared.queue.lock().closing = true;
-        self.shared.work.notify_one();
-        self.shared.backlog.notify_one();
-        self.shared.reads.close();
+        self.state.queue.lock().closing = true;
+        self.state.work.notify_one();
+        self.state.backlog.notify_one();
+        self.state.reads.close();
         // A cold read's callback may hold the last handle.
         for thread in self
             .threads

@@ -6,18 +6,18 @@ use crate::clock::now_ms;
 use crate::format::Seed;
 use crate::format::directory::{self, DEAD, HEADER_LEN, Header, Item, live_mark};
 use crate::format::geometry::Geometry;
-use crate::format::record::{Record, Stamp};
-use crate::index::place::Place;
+use crate::format::record::{Record, RecordId};
+use crate::index::location::RecordLocation;
 use crate::index::segments::Segment;
 use crate::index::{Index, PREPARED};
 use crate::io::disk;
-use crate::shared::Shared;
+use crate::state::StoreState;
 
 /// How many segments ahead the disk is asked to read.
 const PREFETCH: usize = 64;
 
 /// A position that is not free.
-struct Used {
+struct Occupied {
     position: u32,
     sequence: u64,
     /// `None` if it is damaged.
@@ -26,9 +26,9 @@ struct Used {
 
 /// What the segments' headers say.
 #[derive(Default)]
-pub(crate) struct Survey {
+pub(crate) struct Inventory {
     /// Oldest first.
-    used: Vec<Used>,
+    occupied: Vec<Occupied>,
     pub(crate) free: Vec<u32>,
     /// About how many entries there are.
     pub(crate) entries: usize,
@@ -36,9 +36,9 @@ pub(crate) struct Survey {
     pub(crate) unreadable: Vec<u32>,
 }
 
-impl Survey {
+impl Inventory {
     pub(crate) fn of(file: &File, geometry: &Geometry, positions: u32, seed: Seed) -> Self {
-        let mut survey = Self::default();
+        let mut inventory = Self::default();
         let mut front = [0; directory::FREE_LEN];
         for position in 0..positions {
             disk::prefetch(
@@ -59,57 +59,60 @@ impl Survey {
                 }
             };
             if let Some(sequence) = sequence {
-                survey.used.push(Used {
+                inventory.occupied.push(Occupied {
                     position,
                     sequence,
                     header,
                 });
-                survey.entries += header.map_or(0, |header| live_estimate(&header, &front));
+                inventory.entries += header.map_or(0, |header| live_estimate(&header, &front));
             } else {
-                survey.free.push(position);
-                survey.unreadable.extend((!readable).then_some(position));
+                inventory.free.push(position);
+                inventory.unreadable.extend((!readable).then_some(position));
             }
         }
-        survey.used.sort_unstable_by_key(|used| used.sequence);
-        survey
+        inventory
+            .occupied
+            .sort_unstable_by_key(|occupied| occupied.sequence);
+        inventory
     }
 
-    /// Fills the index of `shared`.
-    pub(crate) fn load(&self, shared: &Shared) {
-        let mut index = shared.index.write();
-        let geometry = &shared.geometry;
-        let directory_len = |used: &Used| used.header.map_or(0, |header| header.directory_len());
-        let mut ahead = self.used.iter();
+    /// Fills the index of `state`.
+    pub(crate) fn load(&self, state: &StoreState) {
+        let mut index = state.index.write();
+        let geometry = &state.geometry;
+        let directory_len =
+            |occupied: &Occupied| occupied.header.map_or(0, |header| header.directory_len());
+        let mut ahead = self.occupied.iter();
         let mut bytes = Vec::new();
-        for (number, used) in self.used.iter().enumerate() {
+        for (number, occupied) in self.occupied.iter().enumerate() {
             for next in ahead.by_ref().take(if number == 0 { PREFETCH } else { 1 }) {
                 disk::prefetch(
-                    &shared.file,
+                    &state.file,
                     geometry.offset_of(next.position),
                     directory_len(next).max(1),
                 );
             }
-            let start = geometry.offset_of(used.position);
-            bytes.resize(directory_len(used), 0);
-            disk::read_what_is_left(&shared.file, &mut bytes, start);
-            if let Some(items) = used
+            let start = geometry.offset_of(occupied.position);
+            bytes.resize(directory_len(occupied), 0);
+            disk::read_what_is_left(&state.file, &mut bytes, start);
+            if let Some(items) = occupied
                 .header
-                .and_then(|header| header.summary(&bytes, shared.seed))
+                .and_then(|header| header.summary(&bytes, state.seed))
             {
-                load_segment(shared, &mut index, used, &bytes, items);
+                load_segment(state, &mut index, occupied, &bytes, items);
             } else {
                 bytes.resize(geometry.segment_len, 0);
-                disk::read_what_is_left(&shared.file, &mut bytes, start);
+                disk::read_what_is_left(&state.file, &mut bytes, start);
                 load_segment(
-                    shared,
+                    state,
                     &mut index,
-                    used,
+                    occupied,
                     &bytes,
-                    directory::search(&bytes, shared.seed, used.sequence),
+                    directory::search(&bytes, state.seed, occupied.sequence),
                 );
             }
         }
-        shared.counters.recovered.add(index.policy.len() as u64);
+        state.counters.recovered.add(index.policy.len() as u64);
     }
 }
 
@@ -120,40 +123,40 @@ fn live_estimate(header: &Header, front: &[u8]) -> usize {
 }
 
 fn load_segment(
-    shared: &Shared,
+    state: &StoreState,
     index: &mut Index,
-    used: &Used,
+    occupied: &Occupied,
     front: &[u8],
     mut items: Vec<Item>,
 ) {
     let found = items.iter().map(|item| item.ordinal + 1).max().unwrap_or(0);
-    let count = used.header.map_or(found, |header| header.count);
+    let count = occupied.header.map_or(found, |header| header.count);
     let marks = &front[HEADER_LEN..HEADER_LEN + count];
-    let (live, now) = (live_mark(used.sequence), now_ms());
+    let (live, now) = (live_mark(occupied.sequence), now_ms());
 
-    let mut segment = Segment::new(shared.file_view(used.position), used.sequence, 0);
-    (segment.position, segment.marks) = (Some(used.position), vec![DEAD; count]);
+    let mut segment = Segment::new(state.file_backing(occupied.position), occupied.sequence, 0);
+    (segment.position, segment.marks) = (Some(occupied.position), vec![DEAD; count]);
     let id = index.segments.add(segment);
     items.retain(|item| marks.get(item.ordinal) == Some(&live));
     for batch in items.chunks(PREPARED) {
-        for (item, hash) in batch.iter().zip(index.prepare(shared.seed, batch)) {
-            let place = Place::of(id, item);
+        for (item, hash) in batch.iter().zip(index.prepare(state.seed, batch)) {
+            let location = RecordLocation::of(id, item);
             // A crash between writing a record and killing its forerunner leaves both. Of equal ones
             // the older segment's stays: a compaction that was cut short may have taken the last
             // free position, and this way the segment that it began there comes out empty.
             if let Some(slot) = index.find(hash) {
-                if version(shared, index, place) <= version(shared, index, index.place(slot)) {
+                if version(state, index, location) <= version(state, index, index.location(slot)) {
                     continue;
                 }
                 index.remove(slot);
             }
             if item.expires_at > now {
-                index.insert(hash, item.key, place, false);
+                index.insert(hash, item.key, location, false);
             }
         }
     }
     let marked = marks.iter().filter(|&&mark| mark != DEAD).count();
-    shared
+    state
         .counters
         .lost
         .add(marked.saturating_sub(items.len()) as u64);
@@ -162,18 +165,18 @@ fn load_segment(
     index.segments.settle(id);
 }
 
-/// The version of the record at `place`, unless it is damaged.
-fn version(shared: &Shared, index: &Index, place: Place) -> Option<u64> {
-    let segment = &index.segments[place.segment];
-    let mut bytes = vec![0; place.range().len()];
+/// The version of the record at `location`, unless it is damaged.
+fn version(state: &StoreState, index: &Index, location: RecordLocation) -> Option<u64> {
+    let segment = &index.segments[location.segment];
+    let mut bytes = vec![0; location.range().len()];
     disk::read_what_is_left(
-        &shared.file,
+        &state.file,
         &mut bytes,
-        shared.geometry.offset_of(segment.position?) + place.offset as u64,
+        state.geometry.offset_of(segment.position?) + location.offset as u64,
     );
-    let stamp = Stamp {
+    let record_id = RecordId {
         sequence: segment.sequence,
-        ordinal: place.ordinal,
+        ordinal: location.ordinal,
     };
-    Record::verify(&bytes, shared.seed, stamp).map(|record| record.version)
+    Record::verify(&bytes, state.seed, record_id).map(|record| record.version)
 }

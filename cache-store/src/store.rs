@@ -7,10 +7,10 @@ use std::{fmt, io};
 use crate::clock::now_ms;
 use crate::error::{OpenError, Refused};
 use crate::meta::Meta;
-use crate::open::Running;
+use crate::open::OpenStore;
 use crate::options::Options;
 use crate::read::lookup::Lookup;
-use crate::shared::Shared;
+use crate::state::StoreState;
 use crate::stats::Stats;
 use crate::write::Put;
 
@@ -19,18 +19,18 @@ use crate::write::Put;
 /// No method waits for the disk unless it says that it blocks. Dropping the last clone blocks
 /// until what is queued has been written.
 #[derive(Clone)]
-pub struct Store(Arc<Running>);
+pub struct Store(Arc<OpenStore>);
 
 impl Store {
     /// Opens the store in `folder`, making it if the folder is empty or missing. Blocks.
     pub fn open(folder: impl AsRef<Path>, options: Options) -> Result<Self, OpenError> {
-        Running::open(folder.as_ref(), &options).map(|running| Self(Arc::new(running)))
+        OpenStore::open(folder.as_ref(), &options).map(|store| Self(Arc::new(store)))
     }
 
     /// Stores an entry, which can be read at once. Any earlier one of that key is gone, even if
     /// this one is refused.
     pub fn put(&self, key: &[u8], meta: Meta, value: &[u8]) -> Result<(), Refused> {
-        self.shared().put(
+        self.state().put(
             key,
             meta,
             value,
@@ -43,7 +43,7 @@ impl Store {
 
     /// Like [`put`](Self::put), but blocks while the write queue is full.
     pub fn put_blocking(&self, key: &[u8], meta: Meta, value: &[u8]) -> Result<(), Refused> {
-        self.shared().put(
+        self.state().put(
             key,
             meta,
             value,
@@ -56,13 +56,13 @@ impl Store {
 
     /// Looks up `key`, as a request that the policy counts.
     pub fn get(&self, key: &[u8]) -> Lookup {
-        self.shared().get(key)
+        self.state().get(key)
     }
 
     /// Starts to bring in what looking up these keys will read, so that their cache misses overlap.
     /// Each key is `namespace` and then a name. It takes the first [`PREFETCHED`](crate::PREFETCHED).
     pub fn prefetch<'a>(&self, namespace: u8, names: impl Iterator<Item = &'a [u8]>) {
-        self.shared().prefetch(namespace, names);
+        self.state().prefetch(namespace, names);
     }
 
     /// Looks up an entry whose key is `prefix` or extends it by whole NDN components.
@@ -71,20 +71,20 @@ impl Store {
     /// then at most 63 longer ones, newest branch first. With `only_fresh`, an entry past its
     /// `fresh_until` is passed over.
     pub fn get_prefix(&self, prefix: &[u8], only_fresh: bool) -> Lookup {
-        self.shared().get_prefix(prefix, only_fresh)
+        self.state().get_prefix(prefix, only_fresh)
     }
 
     /// Whether the index has an entry for `key`. This is a hint: the entry is not read, so it may
     /// prove expired or damaged. The policy is not told.
     pub fn contains(&self, key: &[u8]) -> bool {
-        let hash = self.shared().seed.hash(key);
-        self.shared().index.read().find(hash).is_some()
+        let hash = self.state().seed.hash(key);
+        self.state().index.read().find(hash).is_some()
     }
 
     /// Takes out `key`, and says whether it was there. A crash within a second may bring it back.
     pub fn remove(&self, key: &[u8]) -> bool {
         let removed = self.take_out(key);
-        self.shared().counters.removed.add(removed);
+        self.state().counters.removed.add(removed);
         removed > 0
     }
 
@@ -97,7 +97,7 @@ impl Store {
     /// Blocks while it reads all keys, and until the purge is on disk.
     pub fn purge_prefix(&self, prefix: &[u8]) -> io::Result<u64> {
         let mut purged = 0;
-        self.shared().scan(|item| {
+        self.state().scan(|item| {
             if item.key.starts_with(prefix) {
                 purged += self.take_out(item.key);
             }
@@ -107,7 +107,7 @@ impl Store {
 
     /// Blocks until all that was put or removed would survive a loss of power.
     pub fn flush(&self) -> io::Result<()> {
-        if self.shared().flush()? {
+        if self.state().flush()? {
             Ok(())
         } else {
             Err(io::Error::other(
@@ -120,7 +120,7 @@ impl Store {
     /// it reads all keys. `visit` may use the store; during puts, it may see a key twice.
     pub fn for_each_key(&self, mut visit: impl FnMut(&[u8], usize)) {
         let now = now_ms();
-        self.shared().scan(|item| {
+        self.state().scan(|item| {
             if item.expires_at > now {
                 visit(item.key, item.value_len);
             }
@@ -130,47 +130,47 @@ impl Store {
     /// The longest value that one `put` takes with such a key: about a sixty-fourth of the
     /// capacity, from 32 KiB to 2 MiB. See [`put_slice`](Self::put_slice) for more.
     pub fn max_value_len(&self, key_len: usize) -> usize {
-        self.shared().geometry.max_value_len(key_len)
+        self.state().geometry.max_value_len(key_len)
     }
 
     /// The state and the counters.
     pub fn stats(&self) -> Stats {
-        let shared = self.shared();
-        let degraded = shared.queue.lock().degraded;
-        let index = shared.index.read();
+        let state = self.state();
+        let degraded = state.queue.lock().degraded;
+        let index = state.index.read();
         Stats {
-            capacity: if shared.geometry.segments == 0 {
+            capacity: if state.geometry.segments == 0 {
                 0
             } else {
-                shared.geometry.capacity
+                state.geometry.capacity
             },
             bytes: index.policy.used(),
             entries: index.policy.len() as u64,
             evictions: index.evictions,
             degraded,
-            io_uring: shared.io_uring,
-            ..shared.counters.read()
+            io_uring: state.io_uring,
+            ..state.counters.read()
         }
     }
 
-    pub(crate) fn shared(&self) -> &Arc<Shared> {
-        &self.0.shared
+    pub(crate) fn state(&self) -> &Arc<StoreState> {
+        &self.0.state
     }
 
     fn take_out(&self, key: &[u8]) -> u64 {
-        let hash = self.shared().seed.hash(key);
-        self.shared().index.write().remove_hash(hash).into()
+        let hash = self.state().seed.hash(key);
+        self.state().index.write().remove_hash(hash).into()
     }
 
     /// Flushes even when nothing was found, since an evicted copy may still be live on disk.
     fn make_durable(&self, purged: u64) -> io::Result<u64> {
-        self.shared().counters.purged.add(purged);
-        self.shared().flush().map(|_| purged)
+        self.state().counters.purged.add(purged);
+        self.state().flush().map(|_| purged)
     }
 }
 
 impl fmt::Debug for Store {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "Store({})", self.shared().folder.display())
+        write!(formatter, "Store({})", self.state().folder.display())
     }
 }

@@ -4,7 +4,7 @@
 //! is the only part ever rewritten. The summary spares a restart from reading the records; when
 //! it or the header is missing or damaged, [`search`] finds them instead.
 
-use super::record::{self, MAX_KEY_LEN, Record, Stamp};
+use super::record::{self, MAX_KEY_LEN, Record, RecordId};
 use super::{Seed, set, u16_at, u32_at, u64_at};
 
 pub(crate) const HEADER_LEN: usize = 40;
@@ -165,25 +165,32 @@ pub(crate) fn walk(records: &[u8], start: usize, count: usize) -> impl Iterator<
 
 /// The highest sequence on any record in `segment`, which is that of its latest use.
 pub(crate) fn latest_sequence(segment: &[u8], seed: Seed) -> Option<u64> {
-    stamps(segment, seed).map(|(_, stamp)| stamp.sequence).max()
+    record_ids(segment, seed)
+        .map(|(_, record_id)| record_id.sequence)
+        .max()
 }
 
 /// Every whole record of one use of `segment`, oldest first.
 pub(crate) fn search(segment: &[u8], seed: Seed, sequence: u64) -> Vec<Item<'_>> {
-    stamps(segment, seed)
-        .filter(|(_, stamp)| stamp.sequence == sequence)
-        .filter_map(|(offset, stamp)| {
-            let record = Record::verify(&segment[offset..], seed, stamp)?;
-            Some(Item::of(&segment[offset..], &record, stamp.ordinal, offset))
+    record_ids(segment, seed)
+        .filter(|(_, record_id)| record_id.sequence == sequence)
+        .filter_map(|(offset, record_id)| {
+            let record = Record::verify(&segment[offset..], seed, record_id)?;
+            Some(Item::of(
+                &segment[offset..],
+                &record,
+                record_id.ordinal,
+                offset,
+            ))
         })
         .collect()
 }
 
-fn stamps(segment: &[u8], seed: Seed) -> impl Iterator<Item = (usize, Stamp)> {
+fn record_ids(segment: &[u8], seed: Seed) -> impl Iterator<Item = (usize, RecordId)> {
     (0..segment.len() / record::ALIGN)
         .rev()
         .filter_map(move |step| {
             let offset = step * record::ALIGN;
-            Some((offset, Stamp::read(&segment[offset..], seed)?))
+            Some((offset, RecordId::read(&segment[offset..], seed)?))
         })
 }

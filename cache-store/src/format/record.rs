@@ -1,6 +1,6 @@
 //! One entry on disk: a header, the key, the value.
 //!
-//! The stamp, in the first 16 bytes, ties a record to one use of a segment. The checksum covers
+//! The id, in the first 16 bytes, ties a record to one use of a segment. The checksum covers
 //! all that follows it, and so stays valid when compaction moves the record.
 
 use std::ops::Range;
@@ -15,7 +15,7 @@ pub(crate) const ALIGN: usize = 8;
 
 const MAGIC: [u8; 2] = [0xe5, 0x9d];
 const ORDINAL: usize = 2;
-const STAMP_CHECK: usize = 4;
+const ID_CHECK: usize = 4;
 const SEQUENCE: usize = 8;
 const CHECKSUM: usize = 16;
 const KEY_LEN: usize = 24;
@@ -32,28 +32,28 @@ pub(crate) fn len(key_len: usize, value_len: usize) -> usize {
 
 /// Which use of a segment a record belongs to, and its number there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Stamp {
+pub(crate) struct RecordId {
     pub(crate) sequence: u64,
     pub(crate) ordinal: usize,
 }
 
-impl Stamp {
-    /// The stamp of a record that starts at `bytes`, if one does.
+impl RecordId {
+    /// The id of a record that starts at `bytes`, if one does.
     pub(crate) fn read(bytes: &[u8], seed: Seed) -> Option<Self> {
         if bytes.len() < HEADER_LEN || bytes[..2] != MAGIC {
             return None;
         }
-        let stamp = Self {
+        let record_id = Self {
             sequence: u64_at(bytes, SEQUENCE),
             ordinal: u16_at(bytes, ORDINAL),
         };
-        (u32_at(bytes, STAMP_CHECK) == stamp.check(seed) as usize).then_some(stamp)
+        (u32_at(bytes, ID_CHECK) == record_id.check(seed) as usize).then_some(record_id)
     }
 
     pub(crate) fn write(self, bytes: &mut [u8], seed: Seed) {
         set(bytes, 0, MAGIC);
         set(bytes, ORDINAL, (self.ordinal as u16).to_le_bytes());
-        set(bytes, STAMP_CHECK, self.check(seed).to_le_bytes());
+        set(bytes, ID_CHECK, self.check(seed).to_le_bytes());
         set(bytes, SEQUENCE, self.sequence.to_le_bytes());
     }
 
@@ -62,7 +62,7 @@ impl Stamp {
     }
 }
 
-/// A record's header, less its stamp.
+/// A record's header, less its id.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Record {
     pub(crate) key_len: usize,
@@ -73,7 +73,7 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    /// Fills `bytes`, which has the record's length, with all but the stamp.
+    /// Fills `bytes`, which has the record's length, with all but the id.
     pub(crate) fn write(
         bytes: &mut [u8],
         seed: Seed,
@@ -116,10 +116,10 @@ impl Record {
         (record.len() <= bytes.len()).then_some(record)
     }
 
-    /// The header at the start of `bytes`, if the record is whole and has this stamp.
-    pub(crate) fn verify(bytes: &[u8], seed: Seed, stamp: Stamp) -> Option<Self> {
+    /// The header at the start of `bytes`, if the record is whole and has this id.
+    pub(crate) fn verify(bytes: &[u8], seed: Seed, record_id: RecordId) -> Option<Self> {
         let record = Self::read(bytes)?;
-        let whole = Stamp::read(bytes, seed) == Some(stamp)
+        let whole = RecordId::read(bytes, seed) == Some(record_id)
             && record.checksum(bytes, seed) == u64_at(bytes, CHECKSUM);
         whole.then_some(record)
     }

@@ -1,8 +1,8 @@
-//! What the store keeps in memory: for each key's hash, its record's place and its standing with
+//! What the store keeps in memory: for each key's hash, its record's location and its standing with
 //! the policy. Keys themselves are only on disk.
 
+pub(crate) mod location;
 mod names;
-pub(crate) mod place;
 pub(crate) mod segments;
 mod slab;
 mod table;
@@ -12,15 +12,15 @@ use std::sync::Arc;
 
 use cache_policy::{Policy, PolicyKind, Slots};
 
+use self::location::{Packed, RecordLocation};
 use self::names::Names;
-use self::place::{Packed, Place};
 use self::segments::Segments;
 use self::table::Table;
 use crate::format::Seed;
 use crate::format::directory::Item;
 use crate::format::geometry::Geometry;
-use crate::format::record::Stamp;
-use crate::io::view::View;
+use crate::format::record::RecordId;
+use crate::io::backing::Backing;
 
 /// The name tree needs the top bits of a slot's number.
 const MAX_ENTRIES: usize = 1 << 30;
@@ -31,23 +31,23 @@ pub(crate) const PREPARED: usize = 32;
 /// A record, pinned where the index had it.
 pub(crate) struct Located {
     pub(crate) hash: u64,
-    pub(crate) place: Place,
-    pub(crate) stamp: Stamp,
-    pub(crate) view: Arc<View>,
+    pub(crate) location: RecordLocation,
+    pub(crate) record_id: RecordId,
+    pub(crate) backing: Arc<Backing>,
 }
 
-struct Places {
+struct Locations {
     table: Table<Packed>,
     geometry: Geometry,
 }
 
-impl Places {
-    fn charge(&self, place: Place) -> u64 {
-        self.geometry.charge(place.key_len, place.value_len)
+impl Locations {
+    fn charge(&self, location: RecordLocation) -> u64 {
+        self.geometry.charge(location.key_len, location.value_len)
     }
 }
 
-impl Slots for Places {
+impl Slots for Locations {
     fn key(&self, slot: u32) -> u64 {
         self.table.hash(slot)
     }
@@ -58,7 +58,7 @@ impl Slots for Places {
 }
 
 pub(crate) struct Index {
-    places: Places,
+    locations: Locations,
     names: Names,
     pub(crate) policy: Policy,
     pub(crate) segments: Segments,
@@ -73,7 +73,7 @@ impl Index {
         expected_entries: usize,
     ) -> Self {
         Self {
-            places: Places {
+            locations: Locations {
                 table: Table::with_buckets(expected_entries),
                 geometry,
             },
@@ -85,62 +85,77 @@ impl Index {
     }
 
     pub(crate) fn find(&self, hash: u64) -> Option<u32> {
-        self.places.table.find(hash)
+        self.locations.table.find(hash)
     }
 
     /// Hashes the keys of a few `items`, and readies the cache for looking them up.
     pub(crate) fn prepare(&self, seed: Seed, items: &[Item]) -> [u64; PREPARED] {
         let hashes = std::array::from_fn(|at| items.get(at).map_or(0, |item| seed.hash(item.key)));
-        self.places.table.prefetch(&hashes);
+        self.locations.table.prefetch(&hashes);
         hashes
     }
 
     /// Starts to fetch the entries of `hashes`, and the start of their records.
     pub(crate) fn prefetch(&self, hashes: &[u64]) {
-        self.places.table.prefetch(hashes);
+        self.locations.table.prefetch(hashes);
         for slot in hashes.iter().filter_map(|&hash| self.find(hash)) {
-            let place = self.place(slot);
-            self.segments[place.segment].view.prefetch(place.range());
+            let location = self.location(slot);
+            self.segments[location.segment]
+                .backing
+                .prefetch(location.range());
         }
     }
 
-    /// The slot of `hash`, if its record is still at `place`.
-    pub(crate) fn find_at(&self, hash: u64, place: Place, sequence: u64) -> Option<u32> {
+    /// The slot of `hash`, if its record is still at `location`.
+    pub(crate) fn find_at(
+        &self,
+        hash: u64,
+        location: RecordLocation,
+        sequence: u64,
+    ) -> Option<u32> {
         self.find(hash).filter(|&slot| {
-            self.place(slot) == place && self.segments[place.segment].sequence == sequence
+            self.location(slot) == location && self.segments[location.segment].sequence == sequence
         })
     }
 
-    pub(crate) fn place(&self, slot: u32) -> Place {
-        self.places.table.get(slot).unpack()
+    pub(crate) fn location(&self, slot: u32) -> RecordLocation {
+        self.locations.table.get(slot).unpack()
     }
 
     pub(crate) fn locate(&self, slot: u32) -> Located {
-        let place = self.place(slot);
-        let segment = &self.segments[place.segment];
+        let location = self.location(slot);
+        let segment = &self.segments[location.segment];
         Located {
-            hash: self.places.key(slot),
-            place,
-            stamp: Stamp {
+            hash: self.locations.key(slot),
+            location,
+            record_id: RecordId {
                 sequence: segment.sequence,
-                ordinal: place.ordinal,
+                ordinal: location.ordinal,
             },
-            view: Arc::clone(&segment.view),
+            backing: Arc::clone(&segment.backing),
         }
     }
 
     /// The hashes of entries whose names are longer than `prefix` and may start with it.
     pub(crate) fn hashes_under(&self, prefix: &[u8]) -> impl Iterator<Item = u64> {
-        self.names.under(prefix).map(|slot| self.places.key(slot))
+        self.names
+            .under(prefix)
+            .map(|slot| self.locations.key(slot))
     }
 
     /// Points `key` at a new record, evicting as needed. Says whether it did, which it always
     /// does unless it is to `ask_policy`.
-    pub(crate) fn insert(&mut self, hash: u64, key: &[u8], place: Place, ask_policy: bool) -> bool {
-        let charge = self.places.charge(place);
+    pub(crate) fn insert(
+        &mut self,
+        hash: u64,
+        key: &[u8],
+        location: RecordLocation,
+        ask_policy: bool,
+    ) -> bool {
+        let charge = self.locations.charge(location);
         if let Some(slot) = self.find(hash) {
-            self.policy.replace(slot, self.places.size(slot), charge);
-            self.relocate(slot, place);
+            self.policy.replace(slot, self.locations.size(slot), charge);
+            self.relocate(slot, location);
             self.make_room(0);
             return true;
         }
@@ -151,23 +166,24 @@ impl Index {
         if self.policy.len() >= MAX_ENTRIES {
             self.evict(1);
         }
-        let slot = self.places.table.insert(hash, place.pack());
+        let slot = self.locations.table.insert(hash, location.pack());
         self.policy.insert(slot, hash, charge);
         self.names.insert(slot, key);
-        self.segments.mark_live(place, charge);
+        self.segments.mark_live(location, charge);
         true
     }
 
     /// Points `slot` at another record, without telling the policy.
-    pub(crate) fn relocate(&mut self, slot: u32, place: Place) {
-        let old = std::mem::replace(self.places.table.get_mut(slot), place.pack()).unpack();
-        self.segments.mark_live(place, self.places.charge(place));
-        self.segments.mark_dead(old, self.places.charge(old));
+    pub(crate) fn relocate(&mut self, slot: u32, location: RecordLocation) {
+        let old = std::mem::replace(self.locations.table.get_mut(slot), location.pack()).unpack();
+        self.segments
+            .mark_live(location, self.locations.charge(location));
+        self.segments.mark_dead(old, self.locations.charge(old));
     }
 
     pub(crate) fn remove(&mut self, slot: u32) {
         self.policy
-            .remove(slot, self.places.key(slot), self.places.size(slot));
+            .remove(slot, self.locations.key(slot), self.locations.size(slot));
         self.forget(slot);
     }
 
@@ -180,7 +196,7 @@ impl Index {
     pub(crate) fn evict(&mut self, charge: u64) {
         let target = self.policy.used().saturating_sub(charge);
         while self.policy.used() > target
-            && let Some(slot) = self.policy.evict(&self.places)
+            && let Some(slot) = self.policy.evict(&self.locations)
         {
             self.evictions += 1;
             self.forget(slot);
@@ -189,15 +205,15 @@ impl Index {
 
     /// One more than the highest slot ever used.
     pub(crate) fn slot_limit(&self) -> u32 {
-        self.places.table.slot_limit()
+        self.locations.table.slot_limit()
     }
 
     /// Removes those of `slots` whose records are in `segment`, and counts them.
     pub(crate) fn remove_in_segment(&mut self, segment: u32, slots: Range<u32>) -> u64 {
         let mut removed = 0;
         for slot in slots {
-            let place = self.place(slot);
-            if place.segment == segment && place.offset != 0 {
+            let location = self.location(slot);
+            if location.segment == segment && location.offset != 0 {
                 self.remove(slot);
                 removed += 1;
             }
@@ -211,7 +227,8 @@ impl Index {
 
     fn forget(&mut self, slot: u32) {
         self.names.remove(slot);
-        let place = self.places.table.remove(slot).unpack();
-        self.segments.mark_dead(place, self.places.charge(place));
+        let location = self.locations.table.remove(slot).unpack();
+        self.segments
+            .mark_dead(location, self.locations.charge(location));
     }
 }

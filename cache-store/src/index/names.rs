@@ -1,14 +1,14 @@
 //! The tree of NDN name prefixes, which holds hashes and no names.
 //!
 //! The children of a prefix, entries and longer prefixes alike, form a ring that passes through
-//! the prefix itself. So no node needs a pointer to its parent, and a walk needs no stack.
+//! the prefix itself. So no child needs a pointer to its parent, and a walk needs no stack.
 
 use cache_policy::grow_to_hold;
 
 use super::table::Table;
 use crate::format::Seed;
 
-/// Prefixes of more components than this share the node of their first ones.
+/// Prefixes of more components than this share the ring of their first ones.
 const MAX_DEPTH: usize = 32;
 
 /// A link's name is an entry's slot, or `PREFIX` and twice a prefix's slot, plus `CHILDREN` for

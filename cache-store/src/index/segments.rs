@@ -6,12 +6,12 @@
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
-use super::place::Place;
+use super::location::RecordLocation;
 use crate::format::directory::{DEAD, live_mark};
-use crate::io::view::View;
+use crate::io::backing::Backing;
 
 pub(crate) struct Segment {
-    pub(crate) view: Arc<View>,
+    pub(crate) backing: Arc<Backing>,
     /// Unique to this use of the segment, and higher than all before.
     pub(crate) sequence: u64,
     pub(crate) position: Option<u32>,
@@ -29,9 +29,9 @@ pub(crate) struct Segment {
 }
 
 impl Segment {
-    pub(crate) fn new(view: Arc<View>, sequence: u64, len: usize) -> Self {
+    pub(crate) fn new(backing: Arc<Backing>, sequence: u64, len: usize) -> Self {
         Self {
-            view,
+            backing,
             sequence,
             position: None,
             marks: Vec::new(),
@@ -44,12 +44,12 @@ impl Segment {
     }
 
     pub(crate) fn is_buffered(&self) -> bool {
-        matches!(*self.view, View::Buffer(_))
+        matches!(*self.backing, Backing::Buffer(_))
     }
 
     /// Only a holder of the index lock can pin a segment that is not pinned.
     pub(crate) fn is_pinned(&self) -> bool {
-        Arc::strong_count(&self.view) > 1
+        Arc::strong_count(&self.backing) > 1
     }
 }
 
@@ -109,27 +109,27 @@ impl Segments {
         }
     }
 
-    pub(super) fn mark_live(&mut self, place: Place, charge: u64) {
-        let segment = &mut self[place.segment];
-        if segment.marks.len() <= place.ordinal {
-            segment.marks.resize(place.ordinal + 1, DEAD);
+    pub(super) fn mark_live(&mut self, location: RecordLocation, charge: u64) {
+        let segment = &mut self[location.segment];
+        if segment.marks.len() <= location.ordinal {
+            segment.marks.resize(location.ordinal + 1, DEAD);
         }
-        segment.marks[place.ordinal] = live_mark(segment.sequence);
-        segment.records_start = place.offset;
+        segment.marks[location.ordinal] = live_mark(segment.sequence);
+        segment.records_start = location.offset;
         segment.live += charge;
     }
 
-    pub(super) fn mark_dead(&mut self, place: Place, charge: u64) {
-        let segment = &mut self[place.segment];
-        segment.marks[place.ordinal] = DEAD;
+    pub(super) fn mark_dead(&mut self, location: RecordLocation, charge: u64) {
+        let segment = &mut self[location.segment];
+        segment.marks[location.ordinal] = DEAD;
         segment.live -= charge;
         let (newly_dirty, empty) = (
             !std::mem::replace(&mut segment.dirty, true),
             segment.live == 0,
         );
         if (newly_dirty || empty) && !segment.is_buffered() {
-            self.dirty.extend(newly_dirty.then_some(place.segment));
-            self.emptied.extend(empty.then_some(place.segment));
+            self.dirty.extend(newly_dirty.then_some(location.segment));
+            self.emptied.extend(empty.then_some(location.segment));
         }
     }
 }

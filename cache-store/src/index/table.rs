@@ -7,7 +7,7 @@ use crate::io::prefetch;
 const NONE: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Default)]
-struct Node<T> {
+struct Slot<T> {
     hash: u64,
     /// The next slot in the bucket, or the next vacant one.
     next: u32,
@@ -16,7 +16,7 @@ struct Node<T> {
 
 pub(super) struct Table<T> {
     buckets: Slab<u32>,
-    nodes: Slab<Node<T>>,
+    slots: Slab<Slot<T>>,
     vacant: u32,
     len: usize,
 }
@@ -25,7 +25,7 @@ impl<T: Copy + Default> Table<T> {
     pub(super) fn with_buckets(buckets: usize) -> Self {
         Self {
             buckets: Slab::filled(buckets.max(1), NONE),
-            nodes: Slab::filled(0, Node::default()),
+            slots: Slab::filled(0, Slot::default()),
             vacant: NONE,
             len: 0,
         }
@@ -33,11 +33,11 @@ impl<T: Copy + Default> Table<T> {
 
     pub(super) fn find(&self, hash: u64) -> Option<u32> {
         let mut slot = self.buckets[self.bucket_of(hash)];
-        while let Some(node) = self.nodes.get(slot as usize) {
-            if node.hash == hash {
+        while let Some(held) = self.slots.get(slot as usize) {
+            if held.hash == hash {
                 return Some(slot);
             }
-            slot = node.next;
+            slot = held.next;
         }
         None
     }
@@ -48,10 +48,10 @@ impl<T: Copy + Default> Table<T> {
             .iter()
             .map(|&hash| &self.buckets[self.bucket_of(hash)]);
         heads.clone().for_each(prefetch);
-        let firsts = heads.filter_map(|&head| self.nodes.get(head as usize));
+        let firsts = heads.filter_map(|&head| self.slots.get(head as usize));
         firsts.clone().for_each(prefetch);
         firsts
-            .filter_map(|node| self.nodes.get(node.next as usize))
+            .filter_map(|held| self.slots.get(held.next as usize))
             .for_each(prefetch);
     }
 
@@ -62,15 +62,15 @@ impl<T: Copy + Default> Table<T> {
         }
         let slot = match self.vacant {
             NONE => {
-                self.nodes.push(Node::default());
-                self.nodes.len() as u32 - 1
+                self.slots.push(Slot::default());
+                self.slots.len() as u32 - 1
             }
             slot => {
-                self.vacant = self.nodes[slot as usize].next;
+                self.vacant = self.slots[slot as usize].next;
                 slot
             }
         };
-        self.nodes[slot as usize] = Node {
+        self.slots[slot as usize] = Slot {
             hash,
             next: NONE,
             value,
@@ -82,37 +82,37 @@ impl<T: Copy + Default> Table<T> {
 
     /// Vacates `slot`, and resets its value to the default.
     pub(super) fn remove(&mut self, slot: u32) -> T {
-        let Node { hash, next, value } = std::mem::take(&mut self.nodes[slot as usize]);
+        let Slot { hash, next, value } = std::mem::take(&mut self.slots[slot as usize]);
         let bucket = self.bucket_of(hash);
         let mut before = self.buckets[bucket];
         if before == slot {
             self.buckets[bucket] = next;
         } else {
-            while self.nodes[before as usize].next != slot {
-                before = self.nodes[before as usize].next;
+            while self.slots[before as usize].next != slot {
+                before = self.slots[before as usize].next;
             }
-            self.nodes[before as usize].next = next;
+            self.slots[before as usize].next = next;
         }
-        self.nodes[slot as usize].next = std::mem::replace(&mut self.vacant, slot);
+        self.slots[slot as usize].next = std::mem::replace(&mut self.vacant, slot);
         self.len -= 1;
         value
     }
 
     pub(super) fn hash(&self, slot: u32) -> u64 {
-        self.nodes[slot as usize].hash
+        self.slots[slot as usize].hash
     }
 
     pub(super) fn get(&self, slot: u32) -> &T {
-        &self.nodes[slot as usize].value
+        &self.slots[slot as usize].value
     }
 
     pub(super) fn get_mut(&mut self, slot: u32) -> &mut T {
-        &mut self.nodes[slot as usize].value
+        &mut self.slots[slot as usize].value
     }
 
     /// One more than the highest slot ever used.
     pub(super) fn slot_limit(&self) -> u32 {
-        self.nodes.len() as u32
+        self.slots.len() as u32
     }
 
     fn bucket_of(&self, hash: u64) -> usize {
@@ -127,7 +127,7 @@ impl<T: Copy + Default> Table<T> {
 
     fn link(&mut self, slot: u32) {
         let bucket = self.bucket_of(self.hash(slot));
-        self.nodes[slot as usize].next = std::mem::replace(&mut self.buckets[bucket], slot);
+        self.slots[slot as usize].next = std::mem::replace(&mut self.buckets[bucket], slot);
     }
 
     /// Adds a bucket, and deals out again the slots of the one that stood in for it.
@@ -137,7 +137,7 @@ impl<T: Copy + Default> Table<T> {
         self.buckets.push(NONE);
         let mut slot = std::mem::replace(&mut self.buckets[source], NONE);
         while slot != NONE {
-            let next = self.nodes[slot as usize].next;
+            let next = self.slots[slot as usize].next;
             self.link(slot);
             slot = next;
         }

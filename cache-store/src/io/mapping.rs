@@ -9,13 +9,13 @@ use std::sync::Arc;
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use super::residency::Residency;
-use super::sigbus::Guard;
+use super::sigbus::Registration;
 use crate::clock::now_ms;
 use crate::folder::Folder;
 
 pub(crate) struct Mapping {
     // Dropped before the addresses that it covers are given up.
-    guard: Guard,
+    sigbus: Registration,
     map: MmapRaw,
     residency: Residency,
     /// No other store may rewrite the file while an entry points into it.
@@ -29,7 +29,7 @@ impl Mapping {
             .map_raw_read_only(file)?;
         disable_readahead(&map);
         Ok(Self {
-            guard: Guard::new(map.as_ptr(), map.len())?,
+            sigbus: Registration::new(map.as_ptr(), map.len())?,
             residency: Residency::new(map.len(), now_ms()),
             map,
             _lock: lock,
@@ -50,7 +50,7 @@ impl Mapping {
 
     /// Maps the file again if a fault made some pages read as zeros, and says whether it did.
     pub(crate) fn restore(&self, file: &File) -> io::Result<bool> {
-        if !self.guard.take_patched() {
+        if !self.sigbus.take_patched() {
             return Ok(false);
         }
         let (start, flags) = (

@@ -1,11 +1,11 @@
 //! The system's side: the file, its mapping and the rings.
 
+pub(crate) mod backing;
 pub(crate) mod disk;
 pub(crate) mod mapping;
 mod residency;
 pub(crate) mod ring;
 mod sigbus;
-pub(crate) mod view;
 
 /// Hints that `item` will soon be read.
 pub(crate) fn prefetch<T>(item: &T) {

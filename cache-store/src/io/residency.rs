@@ -40,9 +40,9 @@ impl Residency {
     /// Whether `range` of the mapping at `base` is in memory.
     pub(super) fn holds(&self, base: *const u8, range: Range<usize>, now_ms: u64) -> bool {
         let now = now_ms as u32;
-        // Threads read the clock at slightly different times, so a stamp may be ahead of `now`.
-        let within = |stamp: &AtomicU32, ms| {
-            (now.wrapping_sub(stamp.load(Relaxed)) as i32).unsigned_abs() < ms
+        // Threads read the clock at slightly different times, so `seen_at` may be ahead of `now`.
+        let within = |seen_at: &AtomicU32, ms| {
+            (now.wrapping_sub(seen_at.load(Relaxed)) as i32).unsigned_abs() < ms
         };
         let debt_ms = self.debt_ends_ms.load(Relaxed).saturating_sub(now_ms);
         let wary = debt_ms > WARY_DEBT_MS;

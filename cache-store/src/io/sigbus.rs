@@ -32,10 +32,10 @@ pub(super) fn page_len() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
-/// Covers a mapping for as long as it lives.
-pub(super) struct Guard(&'static Range);
+/// Has the handler cover a mapping for as long as this lives.
+pub(super) struct Registration(&'static Range);
 
-impl Guard {
+impl Registration {
     pub(super) fn new(start: *const u8, len: usize) -> io::Result<Self> {
         let flags = SaFlags::SA_SIGINFO | SaFlags::SA_ONSTACK;
         let action = SigAction::new(SigHandler::SigAction(on_sigbus), flags, SigSet::empty());
@@ -61,7 +61,7 @@ impl Guard {
     }
 }
 
-impl Drop for Guard {
+impl Drop for Registration {
     fn drop(&mut self) {
         self.0.len.store(0, SeqCst);
         self.0.start.store(0, SeqCst);

@@ -3,7 +3,7 @@
 use super::matching::Match;
 use crate::format::record::Record;
 use crate::index::Located;
-use crate::shared::Shared;
+use crate::state::StoreState;
 
 /// Why a record was not the answer.
 #[derive(Clone, Copy, Debug)]
@@ -13,7 +13,7 @@ pub(super) enum Miss {
     Corrupt,
 }
 
-impl Shared {
+impl StoreState {
     /// Verifies the `bytes` of a located record, and drops its entry if it is damaged or expired.
     pub(super) fn check(
         &self,
@@ -23,7 +23,7 @@ impl Shared {
         rule: Match,
         now: u64,
     ) -> Result<Record, Miss> {
-        let miss = match Record::verify(bytes, self.seed, found.stamp) {
+        let miss = match Record::verify(bytes, self.seed, found.record_id) {
             None => Miss::Corrupt,
             Some(record) if record.meta.expires_at <= now => Miss::Expired,
             Some(record) if rule.accepts(wanted, &bytes[record.key()], &record, now) => {
@@ -32,7 +32,7 @@ impl Shared {
             Some(_) => return Err(Miss::Absent),
         };
         let mut index = self.index.write();
-        if let Some(slot) = index.find_at(found.hash, found.place, found.stamp.sequence) {
+        if let Some(slot) = index.find_at(found.hash, found.location, found.record_id.sequence) {
             index.remove(slot);
         }
         Err(miss)

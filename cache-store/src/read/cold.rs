@@ -13,9 +13,9 @@ use super::queue::{Job, Request};
 use crate::clock::now_ms;
 use crate::entry::Entry;
 use crate::index::Located;
+use crate::io::backing::Backing;
 use crate::io::ring;
-use crate::io::view::View;
-use crate::shared::Shared;
+use crate::state::StoreState;
 
 /// The reads that the disk is given at once. The ring has one more entry, for the doorbell.
 pub(crate) const IN_FLIGHT: usize = 127;
@@ -25,39 +25,39 @@ const DOORBELL: u64 = u64::MAX;
 
 impl Request {
     /// The answer, given the first `done` bytes of the record in `bytes`. Reads the rest.
-    fn complete(self, shared: &Shared, mut bytes: Vec<u8>, done: usize) -> Option<Entry> {
-        bytes.resize(self.found.place.range().len(), 0);
-        if shared
+    fn complete(self, state: &StoreState, mut bytes: Vec<u8>, done: usize) -> Option<Entry> {
+        bytes.resize(self.found.location.range().len(), 0);
+        if state
             .file
             .read_exact_at(&mut bytes[done..], self.offset + done as u64)
             .is_err()
         {
-            shared.counters.io_errors.add(1);
+            state.counters.io_errors.add(1);
         }
-        let checked = shared.check(&self.found, &bytes, &self.wanted, self.rule, now_ms());
-        let record = checked.map_err(|miss| shared.count_miss(miss)).ok()?;
-        shared.counters.hits_cold.add(1);
-        Some(Entry::new(Arc::new(View::Copy(bytes)), 0, record))
+        let checked = state.check(&self.found, &bytes, &self.wanted, self.rule, now_ms());
+        let record = checked.map_err(|miss| state.count_miss(miss)).ok()?;
+        state.counters.hits_cold.add(1);
+        Some(Entry::new(Arc::new(Backing::Copy(bytes)), 0, record))
     }
 }
 
 /// An entry that has to be read from disk. Dropping it reads nothing.
 #[must_use]
 pub struct ColdRead {
-    shared: Arc<Shared>,
+    state: Arc<StoreState>,
     request: Request,
 }
 
 impl ColdRead {
     pub(super) fn new(
-        shared: &Arc<Shared>,
+        state: &Arc<StoreState>,
         found: Located,
         offset: u64,
         wanted: &[u8],
         rule: Match,
     ) -> Self {
         Self {
-            shared: Arc::clone(shared),
+            state: Arc::clone(state),
             request: Request {
                 found,
                 offset,
@@ -73,11 +73,11 @@ impl ColdRead {
     /// It runs on a thread of the store's and must not block. If too many reads are waiting, or
     /// the store is closed, it runs with `None` before `start` returns.
     pub fn start(self, callback: impl FnOnce(Option<Entry>) + Send + 'static) {
-        let reads = &self.shared.reads;
+        let reads = &self.state.reads;
         let mut waiting = reads.waiting.lock();
         if waiting.closed || waiting.jobs.len() >= MAX_WAITING {
             drop(waiting);
-            self.shared.counters.misses_busy.add(1);
+            self.state.counters.misses_busy.add(1);
             return callback(None);
         }
         waiting.jobs.push_back(Job {
@@ -86,7 +86,7 @@ impl ColdRead {
         });
         let was_empty = waiting.jobs.len() == 1;
         drop(waiting);
-        if !self.shared.io_uring {
+        if !self.state.io_uring {
             reads.arrived.notify_one();
         } else if was_empty {
             let _ = reads.doorbell.write(1);
@@ -95,7 +95,7 @@ impl ColdRead {
 
     /// Reads on this thread, blocking.
     pub fn wait(self) -> Option<Entry> {
-        self.request.complete(&self.shared, Vec::new(), 0)
+        self.request.complete(&self.state, Vec::new(), 0)
     }
 }
 
@@ -110,29 +110,29 @@ impl fmt::Debug for ColdRead {
 }
 
 impl Job {
-    fn finish(self, shared: &Shared, bytes: Vec<u8>, done: usize) {
-        let entry = self.request.complete(shared, bytes, done);
+    fn finish(self, state: &StoreState, bytes: Vec<u8>, done: usize) {
+        let entry = self.request.complete(state, bytes, done);
         // One caller's panic must not end everyone's reads.
         let _ = catch_unwind(AssertUnwindSafe(|| (self.callback)(entry)));
     }
 }
 
-pub(crate) fn serve_with_pread(shared: &Shared) {
+pub(crate) fn serve_with_pread(state: &StoreState) {
     loop {
-        let mut waiting = shared.reads.waiting.lock();
-        shared.reads.arrived.wait_while(&mut waiting, |waiting| {
+        let mut waiting = state.reads.waiting.lock();
+        state.reads.arrived.wait_while(&mut waiting, |waiting| {
             waiting.jobs.is_empty() && !waiting.closed
         });
         let Some(job) = waiting.jobs.pop_front() else {
             return;
         };
         drop(waiting);
-        job.finish(shared, Vec::new(), 0);
+        job.finish(state, Vec::new(), 0);
     }
 }
 
-pub(crate) fn serve_with_ring(shared: &Shared, mut ring: IoUring) {
-    let reads = &shared.reads;
+pub(crate) fn serve_with_ring(state: &StoreState, mut ring: IoUring) {
+    let reads = &state.reads;
     let mut in_flight: Vec<Option<(Job, Vec<u8>)>> = (0..IN_FLIGHT).map(|_| None).collect();
     let mut vacant: Vec<usize> = (0..IN_FLIGHT).collect();
     let mut arrivals = Vec::new();
@@ -147,10 +147,10 @@ pub(crate) fn serve_with_ring(shared: &Shared, mut ring: IoUring) {
         drop(waiting);
 
         for (job, slot) in arrivals.drain(..).zip(vacant.drain(vacant.len() - count..)) {
-            let len = job.request.found.place.range().len();
+            let len = job.request.found.location.range().len();
             let (job, bytes) = in_flight[slot].insert((job, Vec::with_capacity(len)));
             let read = opcode::Read::new(
-                types::Fd(shared.file.as_raw_fd()),
+                types::Fd(state.file.as_raw_fd()),
                 bytes.as_mut_ptr(),
                 len as u32,
             )
@@ -182,7 +182,7 @@ pub(crate) fn serve_with_ring(shared: &Shared, mut ring: IoUring) {
                 let done = completion.result().max(0) as usize;
                 // SAFETY: the kernel has written that many bytes, no more than the capacity.
                 unsafe { bytes.set_len(done) };
-                job.finish(shared, bytes, done);
+                job.finish(state, bytes, done);
             }
         }
     }

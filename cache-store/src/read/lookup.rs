@@ -10,8 +10,8 @@ use crate::clock::now_ms;
 use crate::entry::Entry;
 use crate::format::record::Record;
 use crate::index::Located;
-use crate::io::view::View;
-use crate::shared::Shared;
+use crate::io::backing::Backing;
+use crate::state::StoreState;
 
 /// The most entries that one look-up by prefix examines.
 const MAX_CANDIDATES: usize = 64;
@@ -43,7 +43,7 @@ impl Lookup {
     }
 }
 
-impl Shared {
+impl StoreState {
     pub(crate) fn get(self: &Arc<Self>, key: &[u8]) -> Lookup {
         let hash = self.seed.hash(key);
         let index = self.index.read();
@@ -58,12 +58,12 @@ impl Shared {
         let (found, is_news) = (index.locate(slot), index.policy.heeds_hit(slot));
         drop(index);
         // The header and the value then arrive together, while the clock is read.
-        found.view.prefetch(found.place.range());
+        found.backing.prefetch(found.location.range());
         if is_news {
             self.note_hit(hash);
         }
         let now = now_ms();
-        match found.view.cold_offset(found.place.range(), now) {
+        match found.backing.cold_offset(found.location.range(), now) {
             Some(offset) => Lookup::Cold(ColdRead::new(self, found, offset, key, Match::Exact)),
             None => self
                 .read_hot(found, key, Match::Exact, now)
@@ -103,10 +103,10 @@ impl Shared {
                 };
                 let (found, is_news) = (index.locate(slot), index.policy.heeds_hit(slot));
                 drop(index);
-                if let Some(offset) = found.view.cold_offset(found.place.range(), now) {
+                if let Some(offset) = found.backing.cold_offset(found.location.range(), now) {
                     cold.get_or_insert((found, offset, is_news));
                 } else if !only_fresh
-                    || Record::read(found.view.bytes(found.place.range()))
+                    || Record::read(found.backing.bytes(found.location.range()))
                         .is_none_or(|record| now < record.meta.fresh_until)
                 {
                     match self.read_hot(found, prefix, rule, now) {
@@ -145,13 +145,13 @@ impl Shared {
         rule: Match,
         now: u64,
     ) -> Result<Entry, Miss> {
-        let bytes = found.view.bytes(found.place.range());
+        let bytes = found.backing.bytes(found.location.range());
         let record = self.check(&found, bytes, wanted, rule, now)?;
         self.counters.hits_hot.add(1);
         Ok(if self.copy_hits.load(Relaxed) {
-            Entry::new(Arc::new(View::Copy(bytes.to_vec())), 0, record)
+            Entry::new(Arc::new(Backing::Copy(bytes.to_vec())), 0, record)
         } else {
-            Entry::new(found.view, found.place.offset, record)
+            Entry::new(found.backing, found.location.offset, record)
         })
     }
 

@@ -29,7 +29,7 @@ pub(super) struct Waiting {
 }
 
 /// The queue of cold reads.
-pub(crate) struct Reads {
+pub(crate) struct ReadQueue {
     pub(super) waiting: Mutex<Waiting>,
     /// Wakes the thread with the ring.
     pub(super) doorbell: EventFd,
@@ -37,7 +37,7 @@ pub(crate) struct Reads {
     pub(super) arrived: Condvar,
 }
 
-impl Reads {
+impl ReadQueue {
     pub(crate) fn new() -> io::Result<Self> {
         Ok(Self {
             waiting: Mutex::default(),

@@ -11,12 +11,12 @@ use super::output::Output;
 use super::space::Space;
 use crate::clock::now_ms;
 use crate::format::directory::{self, DEAD, Item};
-use crate::format::record::Stamp;
-use crate::index::place::Place;
+use crate::format::record::RecordId;
+use crate::index::location::RecordLocation;
 use crate::index::segments::{Segment, Segments};
-use crate::io::view::View;
-use crate::scan::Snapshot;
-use crate::shared::Shared;
+use crate::io::backing::Backing;
+use crate::scan::PinnedSegment;
+use crate::state::StoreState;
 
 /// The segments compared to choose one.
 const WINDOW: u32 = 256;
@@ -26,7 +26,7 @@ const FRUITLESS: usize = 32;
 const SLOTS_AT_ONCE: u32 = 4096;
 
 pub(super) struct Compactor {
-    shared: Arc<Shared>,
+    state: Arc<StoreState>,
     pub(super) space: Space,
     /// Where compaction puts what it moves. Apart from new entries, these tend to stay.
     pub(super) survivors: Option<Head>,
@@ -37,10 +37,10 @@ pub(super) struct Compactor {
 }
 
 impl Compactor {
-    pub(super) fn new(shared: Arc<Shared>, free_positions: Vec<u32>) -> Self {
+    pub(super) fn new(state: Arc<StoreState>, free_positions: Vec<u32>) -> Self {
         Self {
-            space: Space::new(shared.geometry.segments, free_positions),
-            shared,
+            space: Space::new(state.geometry.segments, free_positions),
+            state,
             survivors: None,
             cursor: 0,
             victim_bytes: Vec::new(),
@@ -54,7 +54,7 @@ impl Compactor {
         if let Some(empty) = self.next_emptied() {
             self.compact(output, empty)?;
         }
-        let segment_charge = self.shared.geometry.segment_charge;
+        let segment_charge = self.state.geometry.segment_charge;
         let mut attempts = 0;
         while self.space.free_count() < 2 {
             let Some((victim, live)) = self
@@ -67,7 +67,7 @@ impl Compactor {
             attempts += 1;
             // Pins, or sizes that pack badly, have used up the room kept for compaction.
             if live > segment_charge / 32 * 31 || attempts > FRUITLESS {
-                self.shared.index.write().evict(segment_charge / 2);
+                self.state.index.write().evict(segment_charge / 2);
             }
             self.compact(output, victim)?;
         }
@@ -99,7 +99,7 @@ impl Compactor {
 
     /// The segments past the limit that are `wanted`.
     fn outside(&self, wanted: impl Fn(&Segment) -> bool) -> Vec<u32> {
-        let segments = &self.shared.index.read().segments;
+        let segments = &self.state.index.read().segments;
         let is_outside = |segment: &Segment| segment.position >= Some(self.space.limit);
         let found = segments
             .iter()
@@ -108,7 +108,7 @@ impl Compactor {
     }
 
     pub(super) fn is_mostly_pinned(&self) -> bool {
-        let segments = &self.shared.index.read().segments;
+        let segments = &self.state.index.read().segments;
         let pinned = self
             .window(segments)
             .filter(|(_, segment)| segment.is_pinned())
@@ -120,7 +120,7 @@ impl Compactor {
     pub(super) fn drop_entries(&self, id: u32) -> u64 {
         let (mut start, mut dropped) = (0, 0);
         loop {
-            let mut index = self.shared.index.write();
+            let mut index = self.state.index.write();
             let end = index.slot_limit().min(start + SLOTS_AT_ONCE);
             if index.segments[id].live == 0 || start == end {
                 return dropped;
@@ -143,7 +143,7 @@ impl Compactor {
     }
 
     fn next_emptied(&self) -> Option<u32> {
-        let segments = &mut self.shared.index.write().segments;
+        let segments = &mut self.state.index.write().segments;
         loop {
             let id = segments.emptied.pop()?;
             if segments
@@ -157,10 +157,10 @@ impl Compactor {
 
     /// The segment with the least live in the next window that has a candidate, and that amount.
     fn emptiest(&mut self) -> Option<(u32, u64)> {
-        let ids = self.shared.index.read().segments.id_limit();
+        let ids = self.state.index.read().segments.id_limit();
         (0..ids.div_ceil(WINDOW)).find_map(|_| {
             self.cursor = (self.cursor + WINDOW) % ids;
-            let segments = &self.shared.index.read().segments;
+            let segments = &self.state.index.read().segments;
             let candidates = self
                 .window(segments)
                 .filter(|(_, segment)| self.can_compact(segment));
@@ -171,21 +171,21 @@ impl Compactor {
     }
 
     fn compact(&mut self, output: &mut Output, id: u32) -> io::Result<()> {
-        let shared = Arc::clone(&self.shared);
-        let mut compactions = shared.compaction.lock();
+        let state = Arc::clone(&self.state);
+        let mut compactions = state.compaction.lock();
         *compactions += 1;
-        if shared.index.read().segments[id].live > 0 {
+        if state.index.read().segments[id].live > 0 {
             if self.wait_for_position() {
                 self.move_records(output, id, *compactions)?;
             }
-            shared.counters.lost.add(self.drop_entries(id));
+            state.counters.lost.add(self.drop_entries(id));
         }
         self.free(output, id)
     }
 
     /// Gives up the position of a segment that has nothing live, and so can get no new reader.
     fn free(&mut self, output: &mut Output, id: u32) -> io::Result<()> {
-        let index = self.shared.index.read();
+        let index = self.state.index.read();
         let segment = &index.segments[id];
         let position = segment.position.expect("it is in the file");
         // A reader may have come since it was chosen, for a record that lies within `FREE_LEN`.
@@ -198,9 +198,9 @@ impl Compactor {
             (0, vec![0; directory::FREE_LEN])
         };
         drop(index);
-        output.write(&[(self.shared.geometry.offset_of(position) + offset, &cleared)])?;
-        let segment = self.shared.index.write().segments.remove(id);
-        self.space.release(position, segment.view);
+        output.write(&[(self.state.geometry.offset_of(position) + offset, &cleared)])?;
+        let segment = self.state.index.write().segments.remove(id);
+        self.space.release(position, segment.backing);
         Ok(())
     }
 
@@ -216,11 +216,11 @@ impl Compactor {
     }
 
     fn move_records(&mut self, output: &mut Output, id: u32, compaction: u64) -> io::Result<()> {
-        let shared = Arc::clone(&self.shared);
-        let victim = Snapshot::of(&shared.index.read().segments[id]);
+        let state = Arc::clone(&self.state);
+        let victim = PinnedSegment::of(&state.index.read().segments[id]);
         let mut bytes = std::mem::take(&mut self.victim_bytes);
-        victim.read(&shared, &mut bytes, shared.geometry.segment_len);
-        let items = victim.items_in(&shared, &bytes);
+        victim.read(&state, &mut bytes, state.geometry.segment_len);
+        let items = victim.items_in(&state, &bytes);
         let now = now_ms();
         for item in items.iter().filter(|item| {
             victim
@@ -228,24 +228,24 @@ impl Compactor {
                 .get(item.ordinal)
                 .is_some_and(|&mark| mark != DEAD)
         }) {
-            let (hash, from) = (shared.seed.hash(item.key), Place::of(id, item));
+            let (hash, from) = (state.seed.hash(item.key), RecordLocation::of(id, item));
             let record = &bytes[from.range()];
-            // A new stamp must not vouch for what an earlier use of the segment left here.
-            let stamped = Stamp::read(record, shared.seed)
-                == Some(Stamp {
+            // A new id must not vouch for what an earlier use of the segment left here.
+            let has_its_id = RecordId::read(record, state.seed)
+                == Some(RecordId {
                     sequence: victim.sequence,
                     ordinal: item.ordinal,
                 });
-            if !stamped || item.expires_at <= now {
-                let mut index = shared.index.write();
+            if !has_its_id || item.expires_at <= now {
+                let mut index = state.index.write();
                 if let Some(slot) = index.find_at(hash, from, victim.sequence) {
                     index.remove(slot);
-                    shared.counters.lost.add(u64::from(!stamped));
+                    state.counters.lost.add(u64::from(!has_its_id));
                 }
                 continue;
             }
-            let relocate = |to: Place| {
-                let mut index = shared.index.write();
+            let relocate = |to: RecordLocation| {
+                let mut index = state.index.write();
                 index.segments[to.segment].filled_by = compaction;
                 index
                     .find_at(hash, from, victim.sequence)
@@ -253,7 +253,7 @@ impl Compactor {
                     .is_some()
             };
             self.survivors_for(output, item)?.append(
-                shared.seed,
+                state.seed,
                 (from.key_len, from.value_len),
                 |bytes| bytes.copy_from_slice(record),
                 relocate,
@@ -270,15 +270,15 @@ impl Compactor {
             .is_some_and(|head| head.has_room(item.key.len(), item.value_len))
         {
             self.seal_survivors(output)?;
-            let spare = self.shared.queue.lock().spare_buffers.pop();
+            let spare = self.state.queue.lock().spare_buffers.pop();
             let buffer =
-                spare.map_or_else(|| View::buffer(self.shared.geometry.segment_len), Ok)?;
+                spare.map_or_else(|| Backing::buffer(self.state.geometry.segment_len), Ok)?;
             let position = self
                 .space
                 .take()
                 .ok_or_else(|| io::Error::other("no room to compact into"))?;
-            let head = Head::new(&self.shared.index, buffer, self.shared.geometry.segment_len);
-            self.shared.index.write().segments[head.segment].position = Some(position);
+            let head = Head::new(&self.state.index, buffer, self.state.geometry.segment_len);
+            self.state.index.write().segments[head.segment].position = Some(position);
             self.survivors = Some(head);
         }
         Ok(self.survivors.as_mut().expect("there is a head by now"))
@@ -320,11 +320,11 @@ mod tests {
 
         let store = open();
         let entry = store.get(b"key").wait().unwrap();
-        let shared = store.shared();
-        let id = shared.index.read().segments.iter().next().unwrap().0;
+        let state = store.state();
+        let id = state.index.read().segments.iter().next().unwrap().0;
         assert!(store.remove(b"key"));
-        let mut output = Output::new(Arc::clone(shared), None);
-        let mut compactor = Compactor::new(Arc::clone(shared), Vec::new());
+        let mut output = Output::new(Arc::clone(state), None);
+        let mut compactor = Compactor::new(Arc::clone(state), Vec::new());
         compactor.compact(&mut output, id).unwrap();
         assert!(entry.key() == b"key" && entry.as_ref() == value);
 

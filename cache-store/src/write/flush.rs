@@ -3,12 +3,12 @@
 use std::io;
 use std::sync::mpsc::sync_channel;
 
-use crate::shared::Shared;
+use crate::state::StoreState;
 
 /// Users see this as `module` in JSON logs, and can filter by it.
 const LOG_TARGET: &str = "cache_store::write::queue";
 
-impl Shared {
+impl StoreState {
     /// Waits until every change made so far would survive a loss of power. Says whether that
     /// includes all new entries; it always includes all removals.
     pub(crate) fn flush(&self) -> io::Result<bool> {

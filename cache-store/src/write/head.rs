@@ -8,31 +8,30 @@ use crate::clock::now_ms;
 use crate::format::Seed;
 use crate::format::directory;
 use crate::format::geometry::footprint;
-use crate::format::record::{self, Stamp};
+use crate::format::record::{self, RecordId};
 use crate::index::Index;
-use crate::index::place::Place;
+use crate::index::location::RecordLocation;
 use crate::index::segments::Segment;
-use crate::io::view::View;
+use crate::io::backing::Backing;
 
 pub(super) struct Head {
     pub(super) segment: u32,
-    buffer: Arc<View>,
-    /// The stamp of the next record.
-    stamp: Stamp,
+    buffer: Arc<Backing>,
+    next_id: RecordId,
     directory_end: usize,
     records_start: usize,
 }
 
 impl Head {
     /// Starts a segment of `len` bytes in `buffer`, which nothing else may refer to.
-    pub(super) fn new(index: &RwLock<Index>, buffer: Arc<View>, len: usize) -> Self {
+    pub(super) fn new(index: &RwLock<Index>, buffer: Arc<Backing>, len: usize) -> Self {
         let now = now_ms();
         let segments = &mut index.write().segments;
         let sequence = segments.next_sequence(now);
         Self {
             segment: segments.add(Segment::new(Arc::clone(&buffer), sequence, len)),
             buffer,
-            stamp: Stamp {
+            next_id: RecordId {
                 sequence,
                 ordinal: 0,
             },
@@ -51,28 +50,28 @@ impl Head {
         seed: Seed,
         (key_len, value_len): (usize, usize),
         write: impl FnOnce(&mut [u8]),
-        publish: impl FnOnce(Place) -> bool,
+        publish: impl FnOnce(RecordLocation) -> bool,
     ) -> bool {
         assert!(self.has_room(key_len, value_len));
         let offset = self.records_start - record::len(key_len, value_len);
-        let place = Place {
+        let location = RecordLocation {
             segment: self.segment,
             offset,
-            ordinal: self.stamp.ordinal,
+            ordinal: self.next_id.ordinal,
             key_len,
             value_len,
         };
-        let write_and_stamp = |bytes: &mut [u8]| {
+        let write_with_id = |bytes: &mut [u8]| {
             write(bytes);
-            self.stamp.write(bytes, seed);
+            self.next_id.write(bytes, seed);
         };
         // SAFETY: others read only published records, which start at `records_start`.
-        unsafe { self.buffer.fill(place.range(), write_and_stamp) };
-        let published = publish(place);
+        unsafe { self.buffer.fill(location.range(), write_with_id) };
+        let published = publish(location);
         if published {
             self.records_start = offset;
             self.directory_end += directory::listing_len(key_len);
-            self.stamp.ordinal += 1;
+            self.next_id.ordinal += 1;
         }
         published
     }

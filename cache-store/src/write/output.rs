@@ -8,24 +8,24 @@ use io_uring::IoUring;
 
 use super::writeback::BATCH_BYTES;
 use crate::format::directory;
+use crate::io::backing::Backing;
 use crate::io::ring;
-use crate::io::view::View;
-use crate::shared::Shared;
+use crate::state::StoreState;
 
 const PAGE_LEN: usize = 4096;
 
 pub(super) struct Output {
-    shared: Arc<Shared>,
+    state: Arc<StoreState>,
     ring: Option<IoUring>,
     /// Written buffers that readers still point into.
-    pub(super) pinned_buffers: Vec<Arc<View>>,
+    pub(super) pinned_buffers: Vec<Arc<Backing>>,
     pub(super) wrote_lately: bool,
 }
 
 impl Output {
-    pub(super) fn new(shared: Arc<Shared>, ring: Option<IoUring>) -> Self {
+    pub(super) fn new(state: Arc<StoreState>, ring: Option<IoUring>) -> Self {
         Self {
-            shared,
+            state,
             ring,
             pinned_buffers: Vec::new(),
             wrote_lately: false,
@@ -34,7 +34,7 @@ impl Output {
 
     /// Writes what is new in a buffered segment, if it has a position, with no summary.
     pub(super) fn write_unsealed(&mut self, id: u32) -> io::Result<()> {
-        let mut index = self.shared.index.write();
+        let mut index = self.state.index.write();
         let segment = &mut index.segments[id];
         let new = segment.records_start..segment.written_start;
         let Some(position) = segment
@@ -44,16 +44,16 @@ impl Output {
             return Ok(());
         };
         let front = directory::encode(
-            self.shared.seed,
+            self.state.seed,
             segment.sequence,
             &segment.marks,
             new.start,
             std::iter::empty(),
         );
-        let buffer = Arc::clone(&segment.view);
+        let buffer = Arc::clone(&segment.backing);
         (segment.dirty, segment.written_start) = (false, new.start);
         drop(index);
-        let start = self.shared.geometry.offset_of(position);
+        let start = self.state.geometry.offset_of(position);
         self.write(&[
             (start + new.start as u64, buffer.bytes(new)),
             (start, &front),
@@ -62,12 +62,12 @@ impl Output {
 
     /// Writes the rest of a segment that takes no more records, and serves it from the file.
     pub(super) fn finish(&mut self, id: u32) -> io::Result<()> {
-        let shared = Arc::clone(&self.shared);
-        let mut index = shared.index.write();
+        let state = Arc::clone(&self.state);
+        let mut index = state.index.write();
         let segment = &mut index.segments[id];
         if let Some(position) = segment.position {
             let (buffer, marks, sequence) = (
-                Arc::clone(&segment.view),
+                Arc::clone(&segment.backing),
                 segment.marks.clone(),
                 segment.sequence,
             );
@@ -75,11 +75,11 @@ impl Output {
             segment.dirty = false;
             drop(index);
             let items = directory::walk(
-                buffer.bytes(start..shared.geometry.segment_len),
+                buffer.bytes(start..state.geometry.segment_len),
                 start,
                 marks.len(),
             );
-            let front = directory::encode(shared.seed, sequence, &marks, start, items);
+            let front = directory::encode(state.seed, sequence, &marks, start, items);
             // SAFETY: the directory ends before the records, and nobody else appends any more.
             unsafe { buffer.fill(0..front.len(), |bytes| bytes.copy_from_slice(&front)) };
             // Whole pages, so that the kernel need not first read what they replace.
@@ -87,7 +87,7 @@ impl Output {
             // Written apart, the marks get small pages, and changing one does not dirty a huge page.
             let (marked, rest) = unwritten
                 .split_at((directory::HEADER_LEN + marks.len()).next_multiple_of(PAGE_LEN));
-            let start = shared.geometry.offset_of(position);
+            let start = state.geometry.offset_of(position);
             self.write(&[(start + marked.len() as u64, rest), (start, marked)])?;
         } else {
             drop(index);
@@ -98,14 +98,14 @@ impl Output {
 
     /// Switches a segment from its buffer to the file, or forgets it if it never had a position.
     pub(super) fn release_buffer(&mut self, id: u32) {
-        let mut index = self.shared.index.write();
+        let mut index = self.state.index.write();
         let segments = &mut index.segments;
         let buffer = match segments[id].position {
             Some(position) => {
                 segments.settle(id);
-                std::mem::replace(&mut segments[id].view, self.shared.file_view(position))
+                std::mem::replace(&mut segments[id].backing, self.state.file_backing(position))
             }
-            None => segments.remove(id).view,
+            None => segments.remove(id).backing,
         };
         drop(index);
         self.pinned_buffers.push(buffer);
@@ -118,21 +118,21 @@ impl Output {
             .pinned_buffers
             .extract_if(.., |buffer| Arc::get_mut(buffer).is_some())
             .collect();
-        let mut queue = self.shared.queue.lock();
+        let mut queue = self.state.queue.lock();
         queue.spare_buffers.extend(unpinned);
         if self.pinned_buffers.len() > queue.max_segments {
-            self.shared.copy_hits.store(true, Relaxed);
+            self.state.copy_hits.store(true, Relaxed);
         }
     }
 
     /// Writes the marks that have changed in finished segments.
     pub(super) fn write_marks(&mut self) -> io::Result<()> {
-        let shared = Arc::clone(&self.shared);
-        let dirty = std::mem::take(&mut shared.index.write().segments.dirty);
+        let state = Arc::clone(&self.state);
+        let dirty = std::mem::take(&mut state.index.write().segments.dirty);
         for (number, batch) in dirty.chunks(ring::BATCH).enumerate() {
             let mut changed = Vec::new();
             for &id in batch {
-                let segments = &mut shared.index.write().segments;
+                let segments = &mut state.index.write().segments;
                 if let Some(segment) = segments
                     .get(id)
                     .filter(|segment| segment.dirty && !segment.is_buffered())
@@ -140,7 +140,7 @@ impl Output {
                 {
                     changed.push((
                         id,
-                        shared.geometry.offset_of(position) + directory::HEADER_LEN as u64,
+                        state.geometry.offset_of(position) + directory::HEADER_LEN as u64,
                         segment.marks.clone(),
                     ));
                     segments[id].dirty = false;
@@ -151,7 +151,7 @@ impl Output {
                 .map(|(_, offset, marks)| (*offset, &marks[..]))
                 .collect();
             self.write(&parts).inspect_err(|_| {
-                let segments = &mut shared.index.write().segments;
+                let segments = &mut state.index.write().segments;
                 for &(id, ..) in &changed {
                     segments[id].dirty = true;
                 }
@@ -162,13 +162,13 @@ impl Output {
     }
 
     pub(super) fn write(&mut self, parts: &[(u64, &[u8])]) -> io::Result<()> {
-        ring::write_in_order(self.ring.as_mut(), &self.shared.file, parts)?;
+        ring::write_in_order(self.ring.as_mut(), &self.state.file, parts)?;
         let written = parts.iter().map(|(_, bytes)| bytes.len() as u64).sum();
-        self.shared.counters.written_bytes.add(written);
-        let mut queue = self.shared.queue.lock();
+        self.state.counters.written_bytes.add(written);
+        let mut queue = self.state.queue.lock();
         queue.backlog_bytes += written;
         if queue.backlog_bytes >= BATCH_BYTES {
-            self.shared.backlog.notify_one();
+            self.state.backlog.notify_one();
         }
         Ok(())
     }

@@ -8,9 +8,9 @@ use super::head::Head;
 use super::queue::Queue;
 use crate::error::Refused;
 use crate::format::record::Record;
-use crate::io::view::View;
+use crate::io::backing::Backing;
 use crate::meta::Meta;
-use crate::shared::Shared;
+use crate::state::StoreState;
 
 /// How long a blocking put waits for a writer that makes no progress.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -24,7 +24,7 @@ pub(crate) struct Put {
     pub(crate) ask_policy: bool,
 }
 
-impl Shared {
+impl StoreState {
     pub(crate) fn put(
         &self,
         key: &[u8],
@@ -74,10 +74,10 @@ impl Shared {
             self.seed,
             (key.len(), value.len()),
             |bytes| Record::write(bytes, self.seed, version, key, meta, value),
-            |place| {
+            |location| {
                 self.index
                     .write()
-                    .insert(hash, key, place, manner.ask_policy)
+                    .insert(hash, key, location, manner.ask_policy)
             },
         );
         admitted.then_some(()).ok_or(Refused::NotAdmitted)
@@ -103,7 +103,7 @@ impl Shared {
                     let buffer = queue
                         .spare_buffers
                         .pop()
-                        .map_or_else(|| View::buffer(self.geometry.segment_len), Ok);
+                        .map_or_else(|| Backing::buffer(self.geometry.segment_len), Ok);
                     let buffer = buffer.map_err(|_| Refused::QueueFull)?;
                     queue.head = Some(Head::new(&self.index, buffer, self.geometry.segment_len));
                 }

@@ -7,7 +7,7 @@ use std::sync::mpsc::SyncSender;
 
 use super::head::Head;
 use crate::clock::now_ms;
-use crate::io::view::View;
+use crate::io::backing::Backing;
 
 /// How much may be on its way to the disk before the write queue counts as full.
 pub(super) const MAX_BACKLOG_BYTES: u64 = 32 << 20;
@@ -20,7 +20,7 @@ pub(crate) struct Queue {
     /// Full segments, oldest first. Each stays here until it is written.
     pub(super) sealed: VecDeque<u32>,
     pub(super) max_segments: usize,
-    pub(super) spare_buffers: Vec<Arc<View>>,
+    pub(super) spare_buffers: Vec<Arc<Backing>>,
     pub(super) last_version: u64,
     pub(super) waiting: Vec<Reply>,
     /// Bytes written to the file that may not have reached the disk.

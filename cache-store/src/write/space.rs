@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::io::view::View;
+use crate::io::backing::Backing;
 
 pub(super) struct Space {
     /// The number of positions that the capacity allows.
@@ -12,7 +12,7 @@ pub(super) struct Space {
     /// Free positions past `limit`, in a file that is being shrunk.
     beyond: Vec<u32>,
     /// Positions that readers still point into.
-    pinned: Vec<(u32, Arc<View>)>,
+    pinned: Vec<(u32, Arc<Backing>)>,
 }
 
 impl Space {
@@ -33,7 +33,7 @@ impl Space {
     pub(super) fn free_count(&mut self) -> usize {
         for (position, _) in self
             .pinned
-            .extract_if(.., |(_, view)| Arc::get_mut(view).is_some())
+            .extract_if(.., |(_, backing)| Arc::get_mut(backing).is_some())
         {
             if position < self.limit {
                 &mut self.free
@@ -58,9 +58,9 @@ impl Space {
         self.free.pop().or_else(|| self.beyond.pop())
     }
 
-    /// Frees `position` once no reader has `view`.
-    pub(super) fn release(&mut self, position: u32, view: Arc<View>) {
-        self.pinned.push((position, view));
+    /// Frees `position` once no reader has `backing`.
+    pub(super) fn release(&mut self, position: u32, backing: Arc<Backing>) {
+        self.pinned.push((position, backing));
     }
 
     pub(super) fn forget_beyond(&mut self) {

@@ -14,7 +14,7 @@ use super::compaction::Compactor;
 use super::output::Output;
 use crate::index::segments::Segment;
 use crate::io::disk;
-use crate::shared::Shared;
+use crate::state::StoreState;
 
 /// How often everything is written, well inside the second that a crash may cost.
 const CHECKPOINT_EVERY: Duration = Duration::from_millis(200);
@@ -22,7 +22,7 @@ const CHECKPOINT_EVERY: Duration = Duration::from_millis(200);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 pub(crate) struct Writer {
-    shared: Arc<Shared>,
+    state: Arc<StoreState>,
     output: Output,
     compactor: Compactor,
     failed_at: Option<Instant>,
@@ -30,26 +30,26 @@ pub(crate) struct Writer {
 
 impl Writer {
     pub(crate) fn new(
-        shared: Arc<Shared>,
+        state: Arc<StoreState>,
         ring: Option<IoUring>,
         free_positions: Vec<u32>,
     ) -> Self {
         Self {
-            output: Output::new(Arc::clone(&shared), ring),
-            compactor: Compactor::new(Arc::clone(&shared), free_positions),
-            shared,
+            output: Output::new(Arc::clone(&state), ring),
+            compactor: Compactor::new(Arc::clone(&state), free_positions),
+            state,
             failed_at: None,
         }
     }
 
     pub(crate) fn run(mut self) {
-        let shared = Arc::clone(&self.shared);
+        let state = Arc::clone(&self.state);
         let mut due = Instant::now() + CHECKPOINT_EVERY;
         let mut stuck = false;
         loop {
-            let mut queue = shared.queue.lock();
+            let mut queue = state.queue.lock();
             if (stuck || queue.sealed.is_empty()) && queue.waiting.is_empty() && !queue.closing {
-                shared.work.wait_until(&mut queue, due);
+                state.work.wait_until(&mut queue, due);
             }
             let (waiting, closing) = (std::mem::take(&mut queue.waiting), queue.closing);
             if closing {
@@ -88,24 +88,24 @@ impl Writer {
     /// Brings the file up to date. Says whether there was room for every new entry, which there
     /// is unless readers pin nearly the whole file.
     pub(crate) fn checkpoint(&mut self) -> io::Result<bool> {
-        let shared = Arc::clone(&self.shared);
+        let state = Arc::clone(&self.state);
         // The head may be sealed at any moment, but only this thread can finish it.
-        let head = shared.queue.lock().head.as_ref().map(|head| head.segment);
+        let head = state.queue.lock().head.as_ref().map(|head| head.segment);
         let mut all = self.write_sealed()?;
         if let Some(id) = head
-            && shared
+            && state
                 .index
                 .read()
                 .segments
                 .get(id)
                 .is_some_and(Segment::is_buffered)
         {
-            all &= self.place(id)?;
+            all &= self.assign_position(id)?;
             self.output.write_unsealed(id)?;
         }
         if !all {
             // A segment that was sealed meanwhile may have a position, and marks to bring up to date.
-            let sealed = shared.queue.lock().sealed.clone();
+            let sealed = state.queue.lock().sealed.clone();
             sealed
                 .into_iter()
                 .try_for_each(|id| self.output.write_unsealed(id))?;
@@ -119,73 +119,73 @@ impl Writer {
     pub(crate) fn shrink_file(&mut self) -> io::Result<()> {
         self.compactor.empty_outside(&mut self.output)?;
         self.checkpoint()?;
-        self.shared.file.set_len(self.shared.geometry.file_len())
+        self.state.file.set_len(self.state.geometry.file_len())
     }
 
     /// Writes the segments that were sealed when it was called. Says whether all had room.
     fn write_sealed(&mut self) -> io::Result<bool> {
-        let shared = Arc::clone(&self.shared);
-        let sealed = shared.queue.lock().sealed.clone();
+        let state = Arc::clone(&self.state);
+        let sealed = state.queue.lock().sealed.clone();
         for id in sealed {
-            if !self.place(id)? {
+            if !self.assign_position(id)? {
                 return Ok(false);
             }
             self.output.finish(id)?;
-            shared.queue.lock().sealed.pop_front();
-            shared.progress.notify_all();
+            state.queue.lock().sealed.pop_front();
+            state.progress.notify_all();
         }
         Ok(true)
     }
 
     /// Gives a segment a position if it needs one. Says whether it now needs none.
-    fn place(&mut self, id: u32) -> io::Result<bool> {
+    fn assign_position(&mut self, id: u32) -> io::Result<bool> {
         let needs_one = {
-            let segment = &self.shared.index.read().segments[id];
+            let segment = &self.state.index.read().segments[id];
             segment.position.is_none() && segment.live > 0
         };
         if needs_one {
             if !self.compactor.make_room(&mut self.output)? {
                 return Ok(false);
             }
-            self.shared.index.write().segments[id].position = self.compactor.space.take();
+            self.state.index.write().segments[id].position = self.compactor.space.take();
         }
         Ok(true)
     }
 
     /// Gives up the entries that are not in the file, and refuses new ones for a while.
     pub(crate) fn degrade(&mut self, error: &io::Error) {
-        let shared = Arc::clone(&self.shared);
-        shared.counters.io_errors.add(1);
+        let state = Arc::clone(&self.state);
+        state.counters.io_errors.add(1);
         self.failed_at = Some(Instant::now());
-        let mut queue = shared.queue.lock();
+        let mut queue = state.queue.lock();
         queue.seal();
         let unwritten = std::mem::take(&mut queue.sealed);
         let already = std::mem::replace(&mut queue.degraded, true);
         drop(queue);
-        shared.progress.notify_all();
+        state.progress.notify_all();
         if !already {
             tracing::error!(
                 "cannot write to the store {}: {error}; new content passes through unstored, and writing is tried again in {RETRY_AFTER:?}",
-                shared.folder.display()
+                state.folder.display()
             );
         }
         for id in unwritten
             .into_iter()
             .chain(self.compactor.survivors.take().map(|head| head.segment))
         {
-            shared.counters.lost.add(self.compactor.drop_entries(id));
-            shared.index.write().segments[id].dirty = true;
+            state.counters.lost.add(self.compactor.drop_entries(id));
+            state.index.write().segments[id].dirty = true;
             self.output.release_buffer(id);
         }
     }
 
     /// The chores between checkpoints.
     fn tidy(&mut self) {
-        let shared = Arc::clone(&self.shared);
+        let state = Arc::clone(&self.state);
         self.output.recycle_buffers();
         let mostly_pinned = self.compactor.is_mostly_pinned();
-        let mut queue = shared.queue.lock();
-        shared.copy_hits.store(
+        let mut queue = state.queue.lock();
+        state.copy_hits.store(
             mostly_pinned || self.output.pinned_buffers.len() > queue.max_segments,
             Relaxed,
         );
@@ -211,14 +211,14 @@ impl Writer {
 
     /// Undoes what it can of a truncation by another program.
     fn repair_file(&self) -> io::Result<()> {
-        let Shared {
+        let StoreState {
             file,
             mapping,
             geometry,
             folder,
             counters,
             ..
-        } = &*self.shared;
+        } = &*self.state;
         let truncated = file.metadata()?.len() < geometry.file_len();
         if truncated {
             disk::preallocate(file, geometry.file_len())?;

@@ -130,9 +130,9 @@ fn random_mutations_never_yield_wrong_bytes() {
         let mut bytes = whole.clone();
         for _ in 0..rng.usize(1..6) {
             let len = 1 << rng.usize(..16);
-            let mut place =
+            let mut offset =
                 || rng.usize(..whole.len() - len) & [!0, !0xfff, !0x7fff][rng.usize(..3)];
-            let (at, from) = (place(), place());
+            let (at, from) = (offset(), offset());
             match rng.u8(..4) {
                 0 => bytes[at..at + len].fill(0),
                 1 => bytes[at..at + len].fill(0xff),

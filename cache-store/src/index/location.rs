@@ -18,7 +18,7 @@ const _: () = {
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Place {
+pub(crate) struct RecordLocation {
     pub(crate) segment: u32,
     pub(crate) offset: usize,
     pub(crate) ordinal: usize,
@@ -26,7 +26,7 @@ pub(crate) struct Place {
     pub(crate) value_len: usize,
 }
 
-impl Place {
+impl RecordLocation {
     pub(crate) fn of(segment: u32, item: &directory::Item) -> Self {
         Self {
             segment,
@@ -56,7 +56,7 @@ impl Place {
 pub(super) struct Packed([u32; 3]);
 
 impl Packed {
-    pub(super) fn unpack(self) -> Place {
+    pub(super) fn unpack(self) -> RecordLocation {
         let mut bits = self
             .0
             .iter()
@@ -67,7 +67,7 @@ impl Packed {
             bits >>= width;
             field
         };
-        Place {
+        RecordLocation {
             value_len: take(OFFSET_BITS),
             key_len: take(KEY_BITS),
             ordinal: take(ORDINAL_BITS),

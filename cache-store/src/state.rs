@@ -13,13 +13,13 @@ use parking_lot::{Condvar, Mutex, RwLock};
 use crate::format::Seed;
 use crate::format::geometry::Geometry;
 use crate::index::Index;
+use crate::io::backing::Backing;
 use crate::io::mapping::Mapping;
-use crate::io::view::View;
-use crate::read::queue::Reads;
+use crate::read::queue::ReadQueue;
 use crate::stats::Counters;
 use crate::write::queue::Queue;
 
-pub(crate) struct Shared {
+pub(crate) struct StoreState {
     /// For log lines.
     pub(crate) folder: PathBuf,
     pub(crate) file: File,
@@ -39,13 +39,13 @@ pub(crate) struct Shared {
     pub(crate) compaction: Mutex<u64>,
     /// Set while slow readers pin so much that further hits get copies.
     pub(crate) copy_hits: AtomicBool,
-    pub(crate) reads: Reads,
+    pub(crate) reads: ReadQueue,
     pub(crate) counters: Counters,
 }
 
-impl Shared {
-    pub(crate) fn file_view(&self, position: u32) -> Arc<View> {
-        Arc::new(View::File {
+impl StoreState {
+    pub(crate) fn file_backing(&self, position: u32) -> Arc<Backing> {
+        Arc::new(Backing::File {
             mapping: Arc::clone(&self.mapping),
             start: self.geometry.offset_of(position) as usize,
         })

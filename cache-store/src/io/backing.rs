@@ -1,4 +1,4 @@
-//! Where a segment's bytes can be read. A clone of its `Arc` pins them.
+//! The memory that holds a segment's bytes. A clone of its `Arc` pins them.
 
 use std::io;
 use std::ops::Range;
@@ -8,7 +8,7 @@ use memmap2::{Advice, MmapMut, MmapRaw};
 
 use super::mapping::Mapping;
 
-pub(crate) enum View {
+pub(crate) enum Backing {
     /// A segment that is not yet wholly written.
     Buffer(MmapRaw),
     /// A segment of the file.
@@ -17,7 +17,7 @@ pub(crate) enum View {
     Copy(Vec<u8>),
 }
 
-impl View {
+impl Backing {
     pub(crate) fn buffer(len: usize) -> io::Result<Arc<Self>> {
         let map = MmapMut::map_anon(len)?;
         // One fault in place of 512, where the system allows it.
@@ -35,7 +35,7 @@ impl View {
             Self::Copy(bytes) => return &bytes[range],
         };
         assert!(range.start <= range.end && range.end <= len);
-        // SAFETY: the range is mapped, and a published record is not overwritten while its view
+        // SAFETY: the range is mapped, and a published record is not overwritten while its backing
         // is shared.
         unsafe { std::slice::from_raw_parts(base.add(range.start), range.len()) }
     }
