@@ -3,7 +3,8 @@
 use rustc_hash::FxHashMap;
 
 use super::kind::PolicyKind;
-use super::policy::{Policy, Slots};
+use super::policy::Policy;
+use super::slots::Slots;
 
 /// The key and size in each slot.
 #[derive(Clone, Debug, Default)]

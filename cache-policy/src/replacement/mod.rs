@@ -11,10 +11,12 @@ mod list;
 mod policy;
 mod random;
 mod s3fifo;
+mod slots;
 #[cfg(test)]
 mod tests;
 
 pub use cache::Cache;
 pub use kind::{PolicyKind, UnknownPolicy};
 pub use list::grow_to_hold;
-pub use policy::{Policy, Slots};
+pub use policy::Policy;
+pub use slots::Slots;

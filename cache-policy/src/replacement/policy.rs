@@ -5,14 +5,7 @@ use super::kind::PolicyKind;
 use super::list::{Links, List};
 use super::random::Random;
 use super::s3fifo::S3Fifo;
-
-/// What the owner knows of each slot, so that a policy need not keep a second copy.
-pub trait Slots {
-    /// The key, or a hash of it, of the entry in `slot`.
-    fn key(&self, slot: u32) -> u64;
-    /// The size that the entry in `slot` was last given.
-    fn size(&self, slot: u32) -> u64;
-}
+use super::slots::Slots;
 
 #[derive(Clone, Debug)]
 enum Order {

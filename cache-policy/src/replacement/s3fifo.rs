@@ -2,7 +2,7 @@
 
 use super::ghost::Ghost;
 use super::list::{Links, List, grow_to_hold};
-use super::policy::Slots;
+use super::slots::Slots;
 
 const MAX_HITS: u8 = 3;
 const IN_MAIN: u8 = 4;
