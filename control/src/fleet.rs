@@ -1,16 +1,15 @@
 //! Acting on every member of a cluster, through their admin APIs.
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use cluster::Config;
 use parking_lot::Mutex;
-use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::admin::{Client, DEFAULT_ADDRESS, DrainRequest, PurgeRequest, Purged, Roster, Token};
+use crate::outcome::{Failure, Outcome};
 use crate::{Contact, Demand, Overview, Role, Status, Target};
 
 /// How many members are asked at once.
@@ -24,37 +23,6 @@ const PREFIX_PATIENCE: Duration = Duration::from_mins(5);
 pub struct Fleet {
     members: Vec<Contact>,
     token: Option<Token>,
-}
-
-/// How something went at each member.
-#[derive(Debug)]
-pub struct Outcome<T> {
-    /// The members that did it, and their answers.
-    pub done: BTreeMap<String, T>,
-    /// The members that could not be reached, or that refused.
-    pub failed: Vec<Failure>,
-    /// With etcd, the members that have never reported there.
-    pub unstarted: Vec<String>,
-}
-
-/// A member that did not do what was asked.
-#[derive(Clone, Debug, Serialize)]
-pub struct Failure {
-    /// Its name.
-    pub name: String,
-    /// Why not.
-    pub error: String,
-}
-
-impl<T> Default for Outcome<T> {
-    fn default() -> Self {
-        let (done, failed, unstarted) = Default::default();
-        Self {
-            done,
-            failed,
-            unstarted,
-        }
-    }
 }
 
 impl Fleet {

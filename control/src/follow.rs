@@ -10,8 +10,8 @@ use anyhow::Result;
 use crate::Etcd;
 use crate::etcd::Receipt;
 use crate::reload::Request;
+use crate::revision::Revision;
 use crate::running::Running;
-use crate::source::Revision;
 
 /// Polling, unlike inotify, sees swapped symbolic links and network file systems too.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);

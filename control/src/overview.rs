@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use crate::{Contact, Failure, Outcome, Role, Status, Totals};
+use crate::outcome::{Failure, Outcome};
+use crate::{Contact, Role, Status, Totals};
 
 const HOT_NAMES: usize = 10;
 

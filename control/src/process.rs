@@ -17,9 +17,9 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use crate::drains::Drains;
 use crate::follow::{self, Stamp};
 use crate::reload::{self, Request};
+use crate::revision::Revision;
 use crate::running::{Identity, InForce, Running};
 use crate::saved::{Saved, StateFile};
-use crate::source::Revision;
 use crate::status::SAMPLE_INTERVAL;
 use crate::{Contact, Etcd, Member, Role, Source, admin};
 

@@ -8,8 +8,8 @@ use cluster::{Config, Routes};
 use parking_lot::Mutex;
 
 use crate::admin::Token;
+use crate::revision::Revision;
 use crate::saved::StateFile;
-use crate::source::Revision;
 use crate::status::History;
 use crate::{Contact, Member, Metrics, Role, Source, Status};
 

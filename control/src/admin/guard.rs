@@ -6,7 +6,7 @@ use hyper::http::request::Parts;
 use hyper::http::uri::Authority;
 use hyper::{Method, StatusCode};
 
-use super::server::Refusal;
+use super::response::Refusal;
 use super::{MEMBER_HEADER, Token};
 
 pub(super) fn admit(request: &Parts, member: &str, token: Option<&Token>) -> Result<(), Refusal> {

@@ -3,6 +3,7 @@
 mod client;
 mod contact;
 mod guard;
+mod response;
 mod routes;
 mod server;
 mod token;

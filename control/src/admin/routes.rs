@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::server::{Refusal, Response, reply};
+use super::response::{Refusal, Response, reply};
 use super::{Contact, DrainRequest, PurgeRequest, Purged, Roster};
 use crate::running::Running;
 use crate::{Fleet, Location, Overview, Purge, page};

@@ -1,15 +1,13 @@
 //! The admin API's connections, and their bounds.
 
 use std::convert::Infallible;
-use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use cluster::AdminAddress;
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::body::{Bytes, Incoming};
-use hyper::header::{CONTENT_TYPE, HeaderValue, WWW_AUTHENTICATE};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Request, StatusCode};
@@ -19,6 +17,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use super::guard;
+use super::response::{Refusal, Response};
 use super::routes::Api;
 use crate::running::Running;
 
@@ -30,49 +29,6 @@ const READ_TIMEOUT: Duration = Duration::from_secs(5);
 /// Frees the place of a client that never reads its reply.
 const CONNECTION_LIFE: Duration = Duration::from_mins(10);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; \
-    frame-src 'self'; frame-ancestors 'self'; form-action 'self'; base-uri 'none'";
-
-pub(super) type Response = hyper::Response<Full<Bytes>>;
-
-/// A request that was not carried out.
-pub(super) struct Refusal {
-    status: StatusCode,
-    cause: String,
-}
-
-impl Refusal {
-    pub(super) fn new(status: StatusCode, cause: impl Display) -> Self {
-        let cause = format!("{cause:#}");
-        Self { status, cause }
-    }
-
-    fn into_response(self) -> Response {
-        let body = serde_json::json!({ "error": self.cause });
-        let mut response = reply("application/json", format!("{body}\n"));
-        *response.status_mut() = self.status;
-        if self.status == StatusCode::UNAUTHORIZED {
-            let challenge = HeaderValue::from_static("Basic realm=\"hashroute\"");
-            response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
-        }
-        response
-    }
-}
-
-pub(super) fn reply(content_type: &'static str, body: String) -> Response {
-    let mut response = Response::new(Full::from(body));
-    for (name, value) in [
-        (CONTENT_TYPE.as_str(), content_type),
-        ("cache-control", "no-store"),
-        ("content-security-policy", POLICY),
-        ("cross-origin-resource-policy", "same-origin"),
-        ("x-content-type-options", "nosniff"),
-    ] {
-        let value = HeaderValue::from_static(value);
-        response.headers_mut().insert(name, value);
-    }
-    response
-}
 
 /// An address that the user chose must be free. A default that is taken costs only a warning.
 pub(crate) fn bind(address: AdminAddress) -> Result<Option<std::net::TcpListener>> {

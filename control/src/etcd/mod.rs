@@ -19,9 +19,10 @@ use cluster::Config;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::Contact;
 use crate::drains::Drains;
-use crate::source::Revision;
-use crate::{Contact, Failure, Outcome};
+use crate::outcome::{Failure, Outcome};
+use crate::revision::Revision;
 use gateway::Gateway;
 
 /// etcd's own default bound on a request, less room for the rest of the transaction.
