@@ -137,14 +137,14 @@ impl Fleet {
             !has_failed && role.is_none_or(|role| role == member.role)
         });
         let threads = waiting.len().min(PARALLEL);
-        let (waiting, shared) = (Mutex::new(waiting), Mutex::new(&mut *outcome));
+        let (waiting, so_far) = (Mutex::new(waiting), Mutex::new(&mut *outcome));
         let next = || waiting.lock().pop();
         let work = || {
             while let Some(member) = next() {
                 let name = member.name.clone();
                 match ask(member).map_err(|error| format!("{error:#}")) {
-                    Ok(answer) => drop(shared.lock().done.insert(name, answer)),
-                    Err(error) => shared.lock().failed.push(Failure { name, error }),
+                    Ok(answer) => drop(so_far.lock().done.insert(name, answer)),
+                    Err(error) => so_far.lock().failed.push(Failure { name, error }),
                 }
             }
         };

@@ -8,10 +8,10 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::Etcd;
-use crate::etcd::Receipt;
+use crate::etcd::Acknowledgement;
 use crate::reload::Request;
 use crate::revision::Revision;
-use crate::running::Running;
+use crate::running::RunningMember;
 
 /// Polling, unlike inotify, sees swapped symbolic links and network file systems too.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -20,9 +20,9 @@ const LAST_RETRY: Duration = Duration::from_secs(2);
 
 /// Differs whenever the file at a path may differ.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Stamp(Option<(u64, u64, i64, i64)>);
+pub(crate) struct FileVersion(Option<(u64, u64, i64, i64)>);
 
-impl Stamp {
+impl FileVersion {
     pub(crate) fn of(path: &Path) -> Self {
         let file = path.metadata().ok();
         Self(file.map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec())))
@@ -31,26 +31,31 @@ impl Stamp {
 
 /// Reloads at each hang-up, and when the file differs from the one `read` and has come to rest:
 /// the first half of a file that is still being written may well be valid.
-pub(crate) fn file(running: &Running, path: &Path, mut read: Stamp, hangups: &Receiver<Request>) {
+pub(crate) fn file(
+    running: &RunningMember,
+    path: &Path,
+    mut read: FileVersion,
+    hangups: &Receiver<Request>,
+) {
     let mut previous = read;
     loop {
         let request = match hangups.recv_timeout(POLL_INTERVAL) {
             Err(RecvTimeoutError::Disconnected) => return,
             hangup => hangup.ok(),
         };
-        let stamp = Stamp::of(path);
-        if request.is_some() || (stamp != read && stamp == previous) {
-            read = stamp;
+        let version = FileVersion::of(path);
+        if request.is_some() || (version != read && version == previous) {
+            read = version;
             // A refusal is logged and shown in the status.
             let outcome = running.reload(|now| Revision::of_file(path, now.drains.clone()));
             request.unwrap_or_default().answer(outcome);
         }
-        previous = stamp;
+        previous = version;
     }
 }
 
 /// Applies each revision, and says in etcd how that went. Never returns.
-pub(crate) fn etcd(running: &Running, etcd: &Etcd) {
+pub(crate) fn etcd(running: &RunningMember, etcd: &Etcd) {
     if let Err(error) = running.save(None) {
         tracing::warn!(cause = %format!("{error:#}"), "a restart will need etcd");
     }
@@ -61,7 +66,11 @@ pub(crate) fn etcd(running: &Running, etcd: &Etcd) {
             continue;
         };
         let cause = format!("{error:#}");
-        let known = running.record.lock().etcd_error.replace(cause.clone());
+        let known = running
+            .source_status
+            .lock()
+            .etcd_error
+            .replace(cause.clone());
         if known.is_none() {
             tracing::warn!(%cause, "lost etcd; serving on the last good copy");
         }
@@ -72,7 +81,7 @@ pub(crate) fn etcd(running: &Running, etcd: &Etcd) {
 }
 
 /// Rereads the token, and tries a refused revision again, at each hang-up.
-pub(crate) fn etcd_hangups(running: &Running, etcd: &Etcd, hangups: &Receiver<Request>) {
+pub(crate) fn etcd_hangups(running: &RunningMember, etcd: &Etcd, hangups: &Receiver<Request>) {
     for request in hangups {
         request.answer(
             running.reload(|now| etcd.read().map_or(Ok(now.clone()), |read| read.revision())),
@@ -80,22 +89,22 @@ pub(crate) fn etcd_hangups(running: &Running, etcd: &Etcd, hangups: &Receiver<Re
     }
 }
 
-fn etcd_round(running: &Running, etcd: &Etcd, reported: &mut Option<u64>) -> Result<()> {
-    let snapshot = etcd.read()?;
-    if running.record.lock().etcd_error.take().is_some() {
+fn etcd_round(running: &RunningMember, etcd: &Etcd, reported: &mut Option<u64>) -> Result<()> {
+    let contents = etcd.read()?;
+    if running.source_status.lock().etcd_error.take().is_some() {
         tracing::info!("etcd answers again");
     }
-    let number = snapshot.number();
+    let number = contents.number();
     if reported.replace(number) != Some(number) {
-        let refusal = running.reload(|_| snapshot.revision()).err();
-        let receipt = Receipt {
+        let refusal = running.reload(|_| contents.revision()).err();
+        let ack = Acknowledgement {
             revision: running.in_force().revision.id.parse()?,
             refused: refusal.map(|error| (number, format!("{error:#}"))),
         };
         // A member that may only read still follows.
-        if let Err(error) = etcd.report(&running.identity.name, &receipt) {
+        if let Err(error) = etcd.report(&running.identity.name, &ack) {
             tracing::warn!(cause = %format!("{error:#}"), "cannot report this revision to etcd");
         }
     }
-    etcd.wait_for_change(snapshot.as_of)
+    etcd.wait_for_change(contents.as_of)
 }

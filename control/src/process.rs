@@ -15,10 +15,10 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::drains::Drains;
-use crate::follow::{self, Stamp};
+use crate::follow::{self, FileVersion};
 use crate::reload::{self, Request};
 use crate::revision::Revision;
-use crate::running::{Identity, InForce, Running};
+use crate::running::{Identity, InForce, RunningMember};
 use crate::saved::{Saved, StateFile};
 use crate::status::SAMPLE_INTERVAL;
 use crate::{Contact, Etcd, Member, Role, Source, admin};
@@ -30,7 +30,7 @@ const ADMIN_THREADS: usize = 16;
 pub struct Process {
     identity: Identity,
     in_force: InForce,
-    stamp: Option<Stamp>,
+    file_version: Option<FileVersion>,
     listener: Option<TcpListener>,
     /// Hang-up, terminate and interrupt: caught from now on, and acted on once the member runs.
     signals: [Signal; 3],
@@ -45,20 +45,23 @@ impl Process {
             tracing::warn!(cause = %format!("{error:#}"), "starting without the saved state");
             Saved::default()
         });
-        let (stamp, revision) = match &source {
+        let (file_version, revision) = match &source {
             Source::File(path) => (
-                Some(Stamp::of(path)),
+                Some(FileVersion::of(path)),
                 Revision::of_file(path, saved.drains.clone())?,
             ),
             Source::Etcd(etcd) => (None, newest_or_saved(etcd, &saved)?),
         };
-        if stamp.is_some() && revision.drains != saved.drains {
+        if file_version.is_some() && revision.drains != saved.drains {
             // Should this fail, the next start settles them again.
             let _ = state.write(&revision.drains, None);
         }
         let address = Contact::admin_of(&revision.written, name, role)?;
         let process = Self::with(name, role, Some((source, state)), revision, address)?;
-        Ok(Self { stamp, ..process })
+        Ok(Self {
+            file_version,
+            ..process
+        })
     }
 
     /// For the only node of a cluster that has no file. Its admin API is at `admin`, if given.
@@ -102,7 +105,7 @@ impl Process {
                 is_exposed,
             },
             in_force,
-            stamp: None,
+            file_version: None,
             listener: admin::bind(address)?,
             signals,
             runtime,
@@ -117,9 +120,9 @@ impl Process {
     /// Follows the file and serves the admin API until SIGTERM or SIGINT.
     pub fn run(self, member: Arc<dyn Member>) -> Result<()> {
         let [mut hangup, mut terminate, mut interrupt] = self.signals;
-        let running = Arc::new(Running::new(self.identity, self.in_force, member));
+        let running = Arc::new(RunningMember::new(self.identity, self.in_force, member));
         let (reload, hangups) = mpsc::sync_channel(1);
-        start_following(&running, self.stamp, hangups).context("cannot start a thread")?;
+        start_following(&running, self.file_version, hangups).context("cannot start a thread")?;
         if running.identity.source.is_some() {
             take_reload_requests(reload.clone());
         }
@@ -152,7 +155,7 @@ impl Process {
 
 fn newest_or_saved(etcd: &Etcd, saved: &Saved) -> Result<Revision> {
     etcd.read()
-        .and_then(|snapshot| snapshot.revision())
+        .and_then(|contents| contents.revision())
         .or_else(|error| {
             let Some((id, text)) = &saved.copy else {
                 return Err(error);
@@ -167,16 +170,16 @@ fn newest_or_saved(etcd: &Etcd, saved: &Saved) -> Result<Revision> {
 }
 
 fn start_following(
-    running: &Arc<Running>,
-    stamp: Option<Stamp>,
+    running: &Arc<RunningMember>,
+    file_version: Option<FileVersion>,
     hangups: Receiver<Request>,
 ) -> Result<()> {
-    let spawn = |name: &str, work: Box<dyn FnOnce(&Running) + Send>| {
+    let spawn = |name: &str, work: Box<dyn FnOnce(&RunningMember) + Send>| {
         let running = running.clone();
         let thread = thread::Builder::new().name(name.to_owned());
         thread.spawn(move || work(&running)).map(drop)
     };
-    let sample = |running: &Running| {
+    let sample = |running: &RunningMember| {
         loop {
             thread::sleep(SAMPLE_INTERVAL);
             let totals = running.member.report().totals;
@@ -185,9 +188,9 @@ fn start_following(
     };
     spawn("history", Box::new(sample))?;
     let source = running.identity.source.as_ref();
-    match (source.map(|(source, _)| source.clone()), stamp) {
-        (Some(Source::File(path)), Some(stamp)) => {
-            let follow = move |running: &_| follow::file(running, &path, stamp, &hangups);
+    match (source.map(|(source, _)| source.clone()), file_version) {
+        (Some(Source::File(path)), Some(file_version)) => {
+            let follow = move |running: &_| follow::file(running, &path, file_version, &hangups);
             spawn("reload", Box::new(follow))?;
         }
         (Some(Source::Etcd(etcd)), _) => {

@@ -36,17 +36,17 @@ pub(crate) struct InForce {
 
 /// How following the source has gone.
 #[derive(Clone, Default)]
-pub(crate) struct Record {
+pub(crate) struct SourceStatus {
     applied: u64,
     refusals: u64,
     refused: Option<String>,
     pub(crate) etcd_error: Option<String>,
 }
 
-pub(crate) struct Running {
+pub(crate) struct RunningMember {
     pub(crate) identity: Identity,
     pub(crate) member: Arc<dyn Member>,
-    pub(crate) record: Mutex<Record>,
+    pub(crate) source_status: Mutex<SourceStatus>,
     pub(crate) history: Mutex<History>,
     started: Instant,
     in_force: Mutex<InForce>,
@@ -70,11 +70,11 @@ impl InForce {
     }
 }
 
-impl Running {
+impl RunningMember {
     pub(crate) fn new(identity: Identity, in_force: InForce, member: Arc<dyn Member>) -> Self {
         Self {
             identity,
-            record: Mutex::default(),
+            source_status: Mutex::default(),
             history: Mutex::new(History::new(member.report().totals)),
             member,
             started: Instant::now(),
@@ -95,11 +95,11 @@ impl Running {
         let cause = result.as_ref().err().map(|error| format!("{error:#}"));
         if let Some(cause) = &cause {
             tracing::error!(%cause, revision = %before.id, "refused the cluster file; the old one stays in force");
-            self.record.lock().refusals += 1;
+            self.source_status.lock().refusals += 1;
         } else if let Err(error) = self.save(Some(&before)) {
             tracing::warn!(cause = %format!("{error:#}"), "a restart will not find this state");
         }
-        self.record.lock().refused = cause;
+        self.source_status.lock().refused = cause;
         result
     }
 
@@ -142,7 +142,7 @@ impl Running {
         let address = admin(new)?;
         if new != old {
             self.member.apply(new.clone())?;
-            self.record.lock().applied += 1;
+            self.source_status.lock().applied += 1;
             let drained = drained(new).join(",");
             tracing::info!(revision = %next.revision.id, %drained, "applied the cluster file");
             if address != admin(old)? {
@@ -155,7 +155,7 @@ impl Running {
 
     pub(crate) fn status(&self) -> Status {
         let (report, in_force) = (self.member.report(), self.in_force());
-        let (config, record) = (in_force.routes.config(), self.record.lock().clone());
+        let (config, source_status) = (in_force.routes.config(), self.source_status.lock().clone());
         let (recent, recent_seconds) = self.history.lock().recent(report.totals);
         Status {
             name: self.identity.name.clone(),
@@ -163,8 +163,8 @@ impl Running {
             version: VERSION.to_owned(),
             uptime_seconds: self.started.elapsed().as_secs(),
             revision: in_force.revision.id.clone(),
-            refused: record.refused,
-            etcd_error: record.etcd_error,
+            refused: source_status.refused,
+            etcd_error: source_status.etcd_error,
             drained: drained(config),
             predicted_hit_ratio: config.predicted.get("hit_ratio").copied(),
             recent,
@@ -181,7 +181,7 @@ impl Running {
     }
 
     pub(crate) fn metrics(&self) -> Metrics {
-        let (routes, record) = (self.live_routes(), self.record.lock().clone());
+        let (routes, source_status) = (self.live_routes(), self.source_status.lock().clone());
         let (config, revision) = (routes.config(), self.in_force().revision.id);
         let Identity { name, role, .. } = &self.identity;
         let mut metrics = Metrics::default();
@@ -198,15 +198,19 @@ impl Running {
             "Changes of the cluster file, drains included.",
             ["result"],
             [
-                (["applied"], record.applied),
-                (["refused"], record.refusals),
+                (["applied"], source_status.applied),
+                (["refused"], source_status.refusals),
             ],
         );
         let help = "1 while the newest cluster file is refused.";
-        metrics.gauge("config_refused", help, record.refused.is_some().into());
+        metrics.gauge(
+            "config_refused",
+            help,
+            source_status.refused.is_some().into(),
+        );
         if let Some((Source::Etcd(_), _)) = self.identity.source {
             let help = "1 while etcd answers.";
-            metrics.gauge("etcd_up", help, record.etcd_error.is_none().into());
+            metrics.gauge("etcd_up", help, source_status.etcd_error.is_none().into());
         }
         let of_nodes = |is: &dyn Fn(u16) -> bool| -> Vec<_> {
             let sample = |id| ([config.node(id).name.as_str()], f64::from(is(id)));

@@ -1,8 +1,8 @@
 //! The admin API: its server, its client, and what passes between them.
 
+mod access;
 mod client;
 mod contact;
-mod guard;
 mod response;
 mod routes;
 mod server;

@@ -11,24 +11,27 @@ use serde::de::DeserializeOwned;
 
 use super::response::{Refusal, Response, reply};
 use super::{Contact, DrainRequest, PurgeRequest, Purged, Roster};
-use crate::running::Running;
+use crate::running::RunningMember;
 use crate::{Fleet, Location, Overview, Purge, page};
 
 const MAX_DEMAND_ROWS: usize = 100_000;
 /// However many browsers watch, the other members are asked no more often than this.
-const SURVEY_LIFE: Duration = Duration::from_secs(1);
+const OVERVIEW_LIFE: Duration = Duration::from_secs(1);
 const HTML: &str = "text/html; charset=utf-8";
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub(super) struct Api {
-    pub(super) running: Arc<Running>,
-    survey: Mutex<Option<(Instant, Arc<Overview>)>>,
+    pub(super) running: Arc<RunningMember>,
+    cached_overview: Mutex<Option<(Instant, Arc<Overview>)>>,
 }
 
 impl Api {
-    pub(super) fn new(running: Arc<Running>) -> Self {
-        let survey = Mutex::default();
-        Self { running, survey }
+    pub(super) fn new(running: Arc<RunningMember>) -> Self {
+        let cached_overview = Mutex::default();
+        Self {
+            running,
+            cached_overview,
+        }
     }
 
     pub(super) fn route(&self, request: &Parts, body: &[u8]) -> Result<Response, Refusal> {
@@ -48,10 +51,10 @@ impl Api {
                     let member = &running.identity.name;
                     Ok(reply(
                         HTML,
-                        page::whole(member, &self.survey(), &name, found),
+                        page::whole(member, &self.overview(), &name, found),
                     ))
                 }
-                "/live" => Ok(reply(HTML, page::live(&self.survey()))),
+                "/live" => Ok(reply(HTML, page::live(&self.overview()))),
                 "/metrics" => Ok(reply(PROMETHEUS_TEXT, running.metrics().into_text())),
                 "/v1/status" => json(&running.status()),
                 "/v1/members" => json(&Roster {
@@ -80,17 +83,17 @@ impl Api {
         json(&Purged { purged })
     }
 
-    fn survey(&self) -> Arc<Overview> {
-        let mut survey = self.survey.lock();
-        if let Some((time, overview)) = &*survey
-            && time.elapsed() < SURVEY_LIFE
+    fn overview(&self) -> Arc<Overview> {
+        let mut cached = self.cached_overview.lock();
+        if let Some((time, overview)) = &*cached
+            && time.elapsed() < OVERVIEW_LIFE
         {
             return overview.clone();
         }
         let in_force = self.running.in_force();
         let fleet = Fleet::new(Contact::all(in_force.routes.config()), in_force.token);
         let overview = Arc::new(fleet.overview_with(Some(&self.running.status())));
-        *survey = Some((Instant::now(), overview.clone()));
+        *cached = Some((Instant::now(), overview.clone()));
         overview
     }
 }

@@ -16,17 +16,17 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-use super::guard;
+use super::access;
 use super::response::{Refusal, Response};
 use super::routes::Api;
-use crate::running::Running;
+use crate::running::RunningMember;
 
 const MAX_CONNECTIONS: usize = 128;
 const MAX_HEAD_BYTES: usize = 64 << 10;
 const MAX_BODY_BYTES: usize = 64 << 10;
 /// For a request's head, which bounds idle time too, and again for its body.
 const READ_TIMEOUT: Duration = Duration::from_secs(5);
-/// Frees the place of a client that never reads its reply.
+/// Frees the permit of a client that never reads its reply.
 const CONNECTION_LIFE: Duration = Duration::from_mins(10);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -45,16 +45,16 @@ pub(crate) fn bind(address: AdminAddress) -> Result<Option<std::net::TcpListener
     }
 }
 
-pub(crate) async fn serve(listener: TcpListener, running: Arc<Running>) {
+pub(crate) async fn serve(listener: TcpListener, running: Arc<RunningMember>) {
     let api = Arc::new(Api::new(running));
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
             // Out of descriptors, most likely.
             sleep(ACCEPT_PAUSE).await;
             continue;
         };
-        let Ok(place) = places.clone().try_acquire_owned() else {
+        let Ok(permit) = permits.clone().try_acquire_owned() else {
             tracing::warn!(%peer, "too many admin connections; closed a new one");
             continue;
         };
@@ -71,7 +71,7 @@ pub(crate) async fn serve(listener: TcpListener, running: Arc<Running>) {
         tokio::spawn(async move {
             // A broken connection concerns its client alone.
             let _ = timeout(CONNECTION_LIFE, connection).await;
-            drop(place);
+            drop(permit);
         });
     }
 }
@@ -79,7 +79,7 @@ pub(crate) async fn serve(listener: TcpListener, running: Arc<Running>) {
 async fn answer(api: Arc<Api>, request: Request<Incoming>) -> Result<Response, Refusal> {
     let (head, body) = request.into_parts();
     let token = api.running.in_force().token;
-    guard::admit(&head, &api.running.identity.name, token.as_ref())?;
+    access::check(&head, &api.running.identity.name, token.as_ref())?;
     let body = timeout(READ_TIMEOUT, Limited::new(body, MAX_BODY_BYTES).collect())
         .await
         .map_err(|_| Refusal::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive"))?

@@ -45,8 +45,8 @@ pub struct Published {
 }
 
 /// The file and the drains, as of one moment.
-pub(crate) struct Snapshot {
-    place: String,
+pub(crate) struct Contents {
+    url: String,
     /// etcd's revision at that moment, from which a watch carries on.
     pub(crate) as_of: u64,
     document: Entry,
@@ -60,9 +60,9 @@ struct Entry {
     value: Vec<u8>,
 }
 
-/// What a member says of itself.
+/// A member's answer to a revision.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub(crate) struct Receipt {
+pub(crate) struct Acknowledgement {
     /// The revision that it runs.
     pub(crate) revision: u64,
     /// A later revision that it would not run, and why.
@@ -129,21 +129,21 @@ impl Etcd {
     pub fn confirm(&self, change: &Published, patience: Duration) -> Result<Outcome<u64>> {
         let (start, wanted) = (Instant::now(), change.revision);
         loop {
-            let receipts = self.receipts()?;
+            let acks = self.acknowledgements()?;
             let (mut outcome, mut is_waiting) = (Outcome::default(), false);
             for Contact { name, .. } in Contact::all(&change.config) {
-                let error = match receipts.get(&name) {
-                    Some(receipt) if receipt.revision >= wanted => {
-                        outcome.done.insert(name, receipt.revision);
+                let error = match acks.get(&name) {
+                    Some(ack) if ack.revision >= wanted => {
+                        outcome.done.insert(name, ack.revision);
                         continue;
                     }
-                    Some(Receipt {
+                    Some(Acknowledgement {
                         refused: Some((revision, cause)),
                         ..
                     }) if *revision >= wanted => format!("refused revision {revision}: {cause}"),
-                    Some(receipt) => {
+                    Some(ack) => {
                         is_waiting = true;
-                        format!("last reported revision {}", receipt.revision)
+                        format!("last reported revision {}", ack.revision)
                     }
                     None => {
                         outcome.unstarted.push(name);
@@ -164,13 +164,13 @@ impl Etcd {
         format!("etcd:{}", self.0.url().key)
     }
 
-    pub(crate) fn read(&self) -> Result<Snapshot> {
+    pub(crate) fn read(&self) -> Result<Contents> {
         let get = |suffix| json!({ "request_range": { "key": self.key(suffix) } });
         let both = json!({ "success": [get(""), get("/drains")] });
         let reply = self.0.call("kv/txn", &both)?;
         let entry = |at: usize| Entry::of(&reply["responses"][at]["response_range"]["kvs"][0]);
-        Ok(Snapshot {
-            place: self.to_string(),
+        Ok(Contents {
+            url: self.to_string(),
             as_of: number(&reply["header"]["revision"]),
             document: entry(0),
             drains: entry(1),
@@ -197,29 +197,29 @@ impl Etcd {
         Ok(())
     }
 
-    pub(crate) fn report(&self, member: &str, receipt: &Receipt) -> Result<()> {
-        let value = BASE64_STANDARD.encode(serde_json::to_vec(receipt)?);
+    pub(crate) fn report(&self, member: &str, ack: &Acknowledgement) -> Result<()> {
+        let value = BASE64_STANDARD.encode(serde_json::to_vec(ack)?);
         let put = json!({ "key": self.key(&format!("/members/{member}")), "value": value });
         self.0.call("kv/put", &put).map(drop)
     }
 
-    fn receipts(&self) -> Result<BTreeMap<String, Receipt>> {
+    fn acknowledgements(&self) -> Result<BTreeMap<String, Acknowledgement>> {
         // '0' follows '/'.
         let range = json!({ "key": self.key("/members/"), "range_end": self.key("/members0") });
         let reply = self.0.call("kv/range", &range)?;
-        let receipt = |pair: &Value| {
+        let ack = |pair: &Value| {
             let key = String::from_utf8(bytes(&pair["key"])).ok()?;
-            let receipt = serde_json::from_slice(&bytes(&pair["value"])).ok()?;
-            Some((key.rsplit('/').next()?.to_owned(), receipt))
+            let ack = serde_json::from_slice(&bytes(&pair["value"])).ok()?;
+            Some((key.rsplit('/').next()?.to_owned(), ack))
         };
         let pairs = reply["kvs"].as_array().into_iter().flatten();
-        Ok(pairs.filter_map(receipt).collect())
+        Ok(pairs.filter_map(ack).collect())
     }
 
     /// Writes if neither key has changed since `before`, and gives the new revision if so.
     fn swap(
         &self,
-        before: &Snapshot,
+        before: &Contents,
         document: Option<&[u8]>,
         drains: &Drains,
     ) -> Result<Option<u64>> {
@@ -238,7 +238,7 @@ impl Etcd {
     }
 }
 
-impl Snapshot {
+impl Contents {
     pub(crate) fn number(&self) -> u64 {
         self.document.revision.max(self.drains.revision)
     }
@@ -247,9 +247,9 @@ impl Snapshot {
         ensure!(
             self.document.revision != 0,
             "{} holds no cluster file; publish one with `hashroute apply`",
-            self.place
+            self.url
         );
-        let config = Config::from_bytes(&self.document.value).context(self.place.clone())?;
+        let config = Config::from_bytes(&self.document.value).context(self.url.clone())?;
         Ok(Revision {
             id: self.number().to_string(),
             written: Arc::new(config),
@@ -262,7 +262,7 @@ impl Snapshot {
             return Ok(Drains::default());
         }
         serde_json::from_slice(&self.drains.value)
-            .with_context(|| format!("{}/drains is damaged; apply the file again", self.place))
+            .with_context(|| format!("{}/drains is damaged; apply the file again", self.url))
     }
 }
 

@@ -9,7 +9,7 @@ use hyper::{Method, StatusCode};
 use super::response::Refusal;
 use super::{MEMBER_HEADER, Token};
 
-pub(super) fn admit(request: &Parts, member: &str, token: Option<&Token>) -> Result<(), Refusal> {
+pub(super) fn check(request: &Parts, member: &str, token: Option<&Token>) -> Result<(), Refusal> {
     let header = |name: &str| {
         let value = request.headers.get(name)?;
         Some(value.to_str().unwrap_or("?"))
