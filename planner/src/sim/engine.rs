@@ -26,7 +26,20 @@ struct Engine<'a> {
     periods: usize,
 }
 
-pub(super) fn run(scenario: &Scenario, progress: &dyn Fn(u64)) -> Result<Outcome> {
+impl Scenario {
+    /// Runs it, on the calling thread.
+    pub fn run(&self) -> Result<Outcome> {
+        self.run_with_progress(&|_| {})
+    }
+
+    /// Runs it, telling `progress` now and then how many more requests are done.
+    pub fn run_with_progress(&self, progress: &dyn Fn(u64)) -> Result<Outcome> {
+        self.check()?;
+        run(self, progress)
+    }
+}
+
+fn run(scenario: &Scenario, progress: &dyn Fn(u64)) -> Result<Outcome> {
     let mut seeds = random::rng(scenario.seed, "strategies");
     let strategy = |&capacity| {
         let params = Params {

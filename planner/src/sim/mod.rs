@@ -2,6 +2,7 @@
 //! that live nodes run.
 
 mod engine;
+mod greedy;
 mod homes;
 mod latencies;
 mod layout;

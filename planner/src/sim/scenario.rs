@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use cache_policy::strategy::{Member, Params, StrategyKind, Tuning};
 use rustc_hash::FxHashMap;
 
-use super::{Outcome, Placement, engine};
+use super::placement::Placement;
 use crate::topology::Network;
 use crate::workload::Workload;
 
@@ -81,17 +81,6 @@ impl Scenario {
         }
     }
 
-    /// Runs it, on the calling thread.
-    pub fn run(&self) -> Result<Outcome> {
-        self.run_with_progress(&|_| {})
-    }
-
-    /// Runs it, telling `progress` now and then how many more requests are done.
-    pub fn run_with_progress(&self, progress: &dyn Fn(u64)) -> Result<Outcome> {
-        self.check()?;
-        engine::run(self, progress)
-    }
-
     pub(super) fn has_cache(&self, router: Member) -> bool {
         self.capacities[usize::from(router)] > 0
     }
@@ -106,7 +95,7 @@ impl Scenario {
         (0..self.capacities.len() as Member).filter(|&router| self.has_cache(router))
     }
 
-    fn check(&self) -> Result<()> {
+    pub(super) fn check(&self) -> Result<()> {
         self.params.check()?;
         let network = &self.network;
         let routers = network.routers();

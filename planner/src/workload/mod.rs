@@ -1,44 +1,32 @@
 //! Streams of requests: synthetic ones, and those read from logs.
 
 mod demand;
+mod file;
 mod named;
+mod source;
 mod table;
 mod trace;
 mod video;
 mod zipf;
 
 use anyhow::{Result, ensure};
-use cache_policy::strategy::Member;
 use rustc_hash::FxHashMap;
 
 pub use demand::{Demand, ObjectDemand};
 pub use named::NamedRequests;
+pub use source::Request;
 pub use table::Table;
 pub use trace::{Format, Record, Trace, TraceReader};
 pub use video::Video;
 pub use zipf::Zipf;
 
+use self::source::{BATCH, Source};
 use crate::topology::Network;
 
 /// The bytes of an object whose size is not given.
 pub const OBJECT_BYTES: u64 = 1500;
 /// The most objects in a synthetic catalogue.
 pub const MAX_CONTENTS: u64 = 20_000_000;
-/// Requests are made a batch at a time, which keeps the generator's tables in the processor's cache.
-const BATCH: usize = 1024;
-
-/// One request.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Request {
-    /// Seconds since the workload began; never less than the time before.
-    pub time: f64,
-    /// The router of the client.
-    pub router: Member,
-    /// The object: its number from 1 in a synthetic catalogue, or the hash of its name in a log.
-    pub key: u64,
-    /// Its size, in units of [`Workload::unit_bytes`].
-    pub size: u64,
-}
 
 /// What clients ask for.
 #[derive(Clone, Debug)]
@@ -51,12 +39,6 @@ pub enum Workload {
     Trace(Trace),
     /// Independent requests drawn from a table of counts.
     Table(Table),
-}
-
-/// Makes a workload's requests.
-trait Source: Send {
-    /// Appends up to [`BATCH`] requests; none at the end.
-    fn fill(&mut self, batch: &mut Vec<Request>) -> Result<()>;
 }
 
 impl Workload {

@@ -8,8 +8,9 @@ use cache_policy::strategy::Member;
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 
+use super::source::{BATCH, Request, Source};
 use super::trace::{Clients, Labels, TraceReader};
-use super::{BATCH, Request, Source, Zipf};
+use super::zipf::Zipf;
 use crate::random::{self, Weighted};
 use crate::topology::Network;
 

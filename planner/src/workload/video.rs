@@ -4,7 +4,8 @@ use anyhow::{Result, ensure};
 use cache_policy::strategy::Member;
 use fastrand::Rng;
 
-use super::{BATCH, Request, Source, zipf};
+use super::source::{BATCH, Request, Source};
+use super::zipf;
 use crate::random::{self, Weighted};
 use crate::topology::Network;
 

@@ -4,7 +4,8 @@ use anyhow::{Result, ensure};
 use cache_policy::strategy::Member;
 use fastrand::Rng;
 
-use super::{BATCH, MAX_CONTENTS, Request, Source};
+use super::MAX_CONTENTS;
+use super::source::{BATCH, Request, Source};
 use crate::random::{self, Weighted};
 use crate::topology::Network;
 

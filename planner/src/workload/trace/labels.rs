@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use super::Clients;
+use super::clients::Clients;
 use crate::topology::Network;
-use crate::workload::Workload;
 
 const MOST_LABELS: usize = 1_000;
 
@@ -23,22 +22,11 @@ impl Labels {
             self.0.insert(client.to_owned());
         }
     }
-}
 
-impl Workload {
-    /// A notice for the user, if the log names clients that are no routers of the map.
-    pub fn strangers(&self, network: &Network) -> Option<String> {
-        let (path, labels) = match self {
-            Self::Trace(trace) => (trace.path(), &trace.labels),
-            Self::Table(table) => (table.path(), table.labels()),
-            Self::Zipf(_) | Self::Video(_) => return None,
-        };
+    /// The first that is no router of the map.
+    pub(in crate::workload) fn first_stranger(&self, network: &Network) -> Option<&String> {
         let routers = Clients::new(network, 0).named;
         let is_stranger = |label: &&String| !routers.contains_key(&Clients::hash(label));
-        let first = labels.0.iter().find(is_stranger)?;
-        Some(format!(
-            "{}: the map has no router {first:?}, so such clients are placed by a hash of their names",
-            path.display()
-        ))
+        self.0.iter().find(is_stranger)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::UNIX_EPOCH;
 
-use super::reader::{MAX_SIZE, Record};
+use super::record::{MAX_SIZE, Record};
 
 const MONTHS: [&str; 12] = [
     "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec",

@@ -1,23 +1,23 @@
 //! Request logs, streamed.
 
+mod clients;
 mod labels;
 mod logs;
 mod reader;
+mod record;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
-use cache_policy::strategy::Member;
-use fastrand::Rng;
+use anyhow::{Result, ensure};
 use rustc_hash::{FxHashMap, FxHashSet};
-use xxhash_rust::xxh64::xxh64;
 
+pub(super) use clients::Clients;
 pub(super) use labels::Labels;
-pub use reader::{Format, Record, TraceReader};
+pub use reader::{Format, TraceReader};
+pub use record::Record;
 
-use super::{BATCH, Request, Source, Table, Workload};
-use crate::random;
+use super::source::{BATCH, Request, Source};
 use crate::topology::Network;
 
 /// The objects sampled to size the catalogue. The count is then within about 1%.
@@ -43,29 +43,8 @@ pub struct Trace {
     is_sized: bool,
 }
 
-impl Workload {
-    /// A log, or a table of counts if the file has a `count` column.
-    pub fn open(path: &Path) -> Result<Self> {
-        let context = || format!("cannot use the trace {}", path.display());
-        let reader = (|| {
-            let regular = std::fs::metadata(path)?.is_file();
-            ensure!(
-                regular,
-                "it is read more than once, so it must be a file, not a pipe or a folder"
-            );
-            TraceReader::open(path)
-        })();
-        match reader.with_context(context)? {
-            reader if reader.has_counts() => Table::open(path).map(Self::Table),
-            reader => Trace::survey(path, reader)
-                .map(Self::Trace)
-                .with_context(context),
-        }
-    }
-}
-
 impl Trace {
-    fn survey(path: &Path, mut reader: TraceReader) -> Result<Self> {
+    pub(super) fn scan(path: &Path, mut reader: TraceReader) -> Result<Self> {
         // The objects with the least keys are a uniform sample of all.
         let mut sample = BTreeMap::new();
         let mut limit = u64::MAX;
@@ -125,6 +104,10 @@ impl Trace {
         self.length
     }
 
+    pub(super) fn labels(&self) -> &Labels {
+        &self.labels
+    }
+
     pub(super) fn catalogue_size(&self) -> u64 {
         self.catalogue_size
     }
@@ -157,51 +140,6 @@ pub(super) fn names(path: &Path, keys: &FxHashSet<u64>) -> Result<FxHashMap<u64,
         }
     }
     Ok(names)
-}
-
-/// Puts a client that is named after a router there, and any other at a client router of its own.
-pub(super) struct Clients {
-    named: FxHashMap<u64, Member>,
-    routers: Vec<Member>,
-    seed: u64,
-    rng: Rng,
-}
-
-impl Clients {
-    pub(super) fn new(network: &Network, seed: u64) -> Self {
-        let nodes = network.topology.nodes.iter();
-        let mut named = FxHashMap::default();
-        // `demand` gives the names that a planned cluster file has for these places.
-        for (node, place) in crate::names::of_nodes(&network.topology).iter().zip(0..) {
-            named.insert(Self::hash(node), place);
-            named.insert(Self::hash(&crate::names::of_router(node)), place);
-        }
-        named.extend(nodes.map(|node| Self::hash(&node.name)).zip(0..));
-        Self {
-            named,
-            routers: network.clients.clone(),
-            seed: random::mix(seed),
-            rng: random::rng(seed, "clients"),
-        }
-    }
-
-    pub(super) fn hash(client: &str) -> u64 {
-        if client.bytes().any(|byte| byte.is_ascii_uppercase()) {
-            return Self::hash(&client.to_ascii_lowercase());
-        }
-        xxh64(client.as_bytes(), 0)
-    }
-
-    pub(super) fn router(&mut self, client: Option<u64>) -> Member {
-        if let Some(&router) = client.and_then(|client| self.named.get(&client)) {
-            return router;
-        }
-        let draw = client.map_or_else(
-            || self.rng.u64(..),
-            |client| random::mix(client ^ self.seed),
-        );
-        self.routers[(draw % self.routers.len() as u64) as usize]
-    }
 }
 
 struct Stream {

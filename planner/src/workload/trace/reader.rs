@@ -5,10 +5,9 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::logs::{self, Line};
+use super::record::{MAX_SIZE, Record};
 use crate::input::{self, Header, Lines, Row, Text, number};
 
-/// The largest object: 1 TiB.
-pub(super) const MAX_SIZE: u64 = 1 << 40;
 /// How many lines are looked at to tell the format.
 const OPENING_LINES: usize = 20;
 
@@ -39,28 +38,6 @@ pub enum Format {
     Csv,
     /// One name a line.
     Names,
-}
-
-/// One request of a log.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Record<'a> {
-    /// The URL, path or name, as written.
-    pub name: &'a str,
-    /// Who asked.
-    pub client: Option<&'a str>,
-    /// Bytes, at least 1. Only in a table of counts may some records have a size and others not.
-    pub size: Option<u64>,
-    /// Seconds since any fixed moment.
-    pub time: Option<f64>,
-    /// How many requests it stands for: 1, unless the table has a `count` column.
-    pub count: f64,
-}
-
-impl Record<'_> {
-    /// The object's key in a simulation.
-    pub fn key(&self) -> u64 {
-        crate::names::hash(self.name)
-    }
 }
 
 /// Reads the cacheable requests of a log, one line in memory at a time.
@@ -121,7 +98,7 @@ impl TraceReader {
         column.unwrap_or(self.format != Format::Names)
     }
 
-    pub(super) fn has_counts(&self) -> bool {
+    pub(in crate::workload) fn has_counts(&self) -> bool {
         self.table
             .as_ref()
             .is_some_and(|table| table.count.is_some())
