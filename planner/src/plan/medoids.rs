@@ -40,7 +40,7 @@ struct Problem<'a> {
     weights: &'a [f64],
 }
 
-/// A router's two nearest medoids, each as its delay and its place among the medoids.
+/// A router's two nearest medoids, each as its delay and its index among the medoids.
 type Nearest = [(f64, usize); 2];
 
 impl Problem<'_> {
@@ -104,8 +104,8 @@ impl Problem<'_> {
     fn nearest(&self, router: usize, chosen: &[Member]) -> Nearest {
         let delays = self.routes.delays_ms(router as Member);
         let mut nearest = [(FAR_MS, 0); 2];
-        for (place, &site) in chosen.iter().enumerate() {
-            offer(&mut nearest, (delays[usize::from(site)], place));
+        for (index, &site) in chosen.iter().enumerate() {
+            offer(&mut nearest, (delays[usize::from(site)], index));
         }
         nearest
     }
@@ -137,19 +137,19 @@ impl Problem<'_> {
                     losses[first.1] += weight * (ms.min(second.0) - first.0);
                 }
             }
-            let places = 0..chosen.len();
-            let place = places
+            let indices = 0..chosen.len();
+            let index = indices
                 .min_by(|&a, &b| losses[a].total_cmp(&losses[b]))
                 .unwrap_or(0);
-            if gain - losses[place] <= least_gain || chosen.contains(&site) {
+            if gain - losses[index] <= least_gain || chosen.contains(&site) {
                 continue;
             }
-            (chosen[place], idle) = (site, 0);
+            (chosen[index], idle) = (site, 0);
             for (router, near) in nearest.iter_mut().enumerate() {
-                if near.iter().any(|medoid| medoid.1 == place) {
+                if near.iter().any(|medoid| medoid.1 == index) {
                     *near = self.nearest(router, &chosen);
                 } else {
-                    offer(near, (delays[router], place));
+                    offer(near, (delays[router], index));
                 }
             }
         }

@@ -17,7 +17,7 @@ pub struct Tree {
 /// A node of a [`Tree`].
 #[derive(Clone, Copy, Debug)]
 pub struct TreeNode {
-    /// Its parent's place in the tree, or `None` under the origin.
+    /// Its parent's index in the tree, or `None` under the origin.
     pub parent: Option<usize>,
     /// The cost of carrying the object once from the parent.
     pub link_cost: f64,
@@ -103,12 +103,12 @@ impl Stationary {
 fn tree_of(scenario: &Scenario, object: &ObjectDemand, seconds: f64) -> (Tree, Vec<Member>) {
     let network = &scenario.network;
     let (mut tree, mut routers) = (Tree::default(), Vec::new());
-    let mut places = FxHashMap::<Member, usize>::default();
+    let mut indices = FxHashMap::<Member, usize>::default();
     for &(client, requests) in &object.by_router {
         let origin = network.origins[network.origin_index(object.key, client, scenario.seed)];
         let mut hops = network.routes.path(client, origin);
         let (mut branch, mut at) = (Vec::new(), Some(client));
-        while let Some(router) = at.filter(|router| !places.contains_key(router)) {
+        while let Some(router) = at.filter(|router| !indices.contains_key(router)) {
             let hop = hops.next();
             let cost = hop.map_or(network.origin_cost, |hop| {
                 network.topology.links[hop.link].cost
@@ -116,7 +116,7 @@ fn tree_of(scenario: &Scenario, object: &ObjectDemand, seconds: f64) -> (Tree, V
             branch.push((router, cost));
             at = hop.map(|hop| hop.to);
         }
-        let mut parent = at.map(|router| places[&router]);
+        let mut parent = at.map(|router| indices[&router]);
         for (router, link_cost) in branch.into_iter().rev() {
             let has_cache = scenario.capacities[usize::from(router)] > 0;
             tree.nodes.push(TreeNode {
@@ -129,11 +129,11 @@ fn tree_of(scenario: &Scenario, object: &ObjectDemand, seconds: f64) -> (Tree, V
                 },
                 rate: 0.0,
             });
-            places.insert(router, routers.len());
+            indices.insert(router, routers.len());
             parent = Some(routers.len());
             routers.push(router);
         }
-        tree.nodes[places[&client]].rate = requests as f64 / seconds;
+        tree.nodes[indices[&client]].rate = requests as f64 / seconds;
     }
     (tree, routers)
 }

@@ -86,12 +86,12 @@ impl Engine<'_> {
     fn advance_to(&mut self, time: f64) {
         let world = &mut self.world;
         loop {
-            let (before, used) = (world.now, world.used);
+            let (before, stored_size) = (world.now, world.stored_size);
             let woken = world.next_wake(time);
             if !woken {
                 world.now = time;
             }
-            world.tally.elapse(world.now - before, used);
+            world.tally.elapse(world.now - before, stored_size);
             if !woken {
                 break;
             }

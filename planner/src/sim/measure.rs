@@ -113,9 +113,9 @@ impl Tally {
     }
 
     #[inline]
-    pub(super) fn elapse(&mut self, seconds: f64, used: u64) {
+    pub(super) fn elapse(&mut self, seconds: f64, stored_size: u64) {
         self.seconds += seconds;
-        self.size_seconds += seconds * used as f64;
+        self.size_seconds += seconds * stored_size as f64;
     }
 
     /// A request travels, while the client waits.

@@ -24,7 +24,7 @@ pub(super) struct World<'a> {
     pub(super) messages: VecDeque<Message>,
     pub(super) tally: Tally,
     /// The summed size of everything stored.
-    pub(super) used: u64,
+    pub(super) stored_size: u64,
     stores: Vec<Cache>,
     /// By router, the size with which each object was stored. Empty if all are one unit.
     sizes: Vec<FxHashMap<u64, u64>>,
@@ -66,7 +66,7 @@ impl<'a> World<'a> {
             size_in_hand: 1,
             messages: VecDeque::new(),
             tally: Tally::new(scenario),
-            used: 0,
+            stored_size: 0,
             stores: strategies
                 .iter()
                 .zip(&scenario.capacities)
@@ -118,14 +118,14 @@ impl<'a> World<'a> {
     pub(super) fn store(&mut self, strategy: &mut Strategy, key: u64, size: u64) {
         let here = self.here();
         let (store, mut sizes) = (&mut self.stores[here], self.sizes.get_mut(here));
-        self.used -= store.used();
+        self.stored_size -= store.used();
         let admitted = store.insert(key, size, |victim, _| {
             strategy.gone(victim);
             if let Some(sizes) = &mut sizes {
                 sizes.remove(&victim);
             }
         });
-        self.used += store.used();
+        self.stored_size += store.used();
         if !admitted {
             return strategy.gone(key);
         }
@@ -268,9 +268,9 @@ impl Host for World<'_> {
 
     fn evict(&mut self, key: u64) {
         let here = self.here();
-        self.used -= self.stores[here].used();
+        self.stored_size -= self.stores[here].used();
         self.stores[here].remove(key);
-        self.used += self.stores[here].used();
+        self.stored_size += self.stores[here].used();
         if let Some(sizes) = self.sizes.get_mut(here) {
             sizes.remove(&key);
         }
