@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use cluster::{Config, OriginUrl, XdpMode};
 use lab::{Family, Lab};
-use sha2::{Digest, Sha256};
 use testkit::{Daemon, checkout, free_address};
 
+use crate::demo_checksum::compare;
 use crate::{cargo, demo_http, interrupt, needs};
 
 const NODES: [&str; 3] = ["n1", "n2", "n3"];
@@ -156,18 +156,5 @@ fn fetch_round(lab: &Lab, files: &[String]) -> Result<()> {
     for ((label, after), (_, before)) in counts(lab).into_iter().zip(before) {
         println!("  {label:<34}{:>8}", after - before);
     }
-    Ok(())
-}
-
-pub(crate) fn compare(file: &str, published: &[u8], fetched: &[u8]) -> Result<()> {
-    let digest = Sha256::digest(fetched);
-    ensure!(
-        digest == Sha256::digest(published),
-        "{file} came back different"
-    );
-    println!(
-        "  {file:<16}{:>10} bytes, checksums equal (SHA-256 {digest:.16x})",
-        fetched.len()
-    );
     Ok(())
 }

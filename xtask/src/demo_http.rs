@@ -11,7 +11,7 @@ use cluster::{Config, Origin, Size};
 use lab::Lab;
 use testkit::free_address;
 
-use crate::demo::compare;
+use crate::demo_checksum::compare;
 use crate::interrupt;
 
 const HOST: &str = "demo.test";

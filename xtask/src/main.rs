@@ -3,6 +3,7 @@
 mod bench;
 mod cargo;
 mod demo;
+mod demo_checksum;
 mod demo_http;
 mod dist;
 mod ebpf;
