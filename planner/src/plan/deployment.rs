@@ -49,16 +49,16 @@ impl Default for Deployment {
 }
 
 impl Deployment {
-    /// A valid file with a node for each cache, named after its site on the map, and a router for
-    /// each of the first 1,024 sites with clients, those with caches first.
+    /// A valid file with a node for each cache, named after its place on the map, and a router for
+    /// each of the first 1,024 places with clients, those with caches first.
     pub fn config(&self, scenario: &Scenario) -> Result<Config> {
         let (network, kind) = (&scenario.network, scenario.strategy);
         let caches: Vec<_> = scenario.caches().collect();
         ensure!(!caches.is_empty(), "no router has a cache");
-        let mut sites = network.clients.clone();
-        sites.sort_by_key(|site| caches.binary_search(site).is_err());
-        sites.truncate(MOST_MEMBERS);
-        let addresses = self.addresses(sites.len() + caches.len())?;
+        let mut places = network.clients.clone();
+        places.sort_by_key(|place| caches.binary_search(place).is_err());
+        places.truncate(MOST_MEMBERS);
+        let addresses = self.addresses(places.len() + caches.len())?;
         let listen = |index: usize| SocketAddr::new(addresses[1 + index], MEMBER_PORT);
 
         let wiring = scenario.wiring();
@@ -74,10 +74,10 @@ impl Deployment {
         let mut config = Config::new(vec![self.subnet.trunc()]);
         (config.strategy, config.policy) = (kind, scenario.params.policy);
         config.tuning = Tuning::from(&scenario.params);
-        for (index, &site) in sites.iter().enumerate() {
-            let mut router = Router::new(&names::of_router(&name(site)), "eth0", listen(index));
-            router.cluster = is_split.then(|| cluster_name(cluster(site)));
-            router.node = wiring.entries[usize::from(site)].map(name);
+        for (index, &place) in places.iter().enumerate() {
+            let mut router = Router::new(&names::of_router(&name(place)), "eth0", listen(index));
+            router.cluster = is_split.then(|| cluster_name(cluster(place)));
+            router.node = wiring.entries[usize::from(place)].map(name);
             config.routers.push(router);
         }
         let mut pins = self.pins(scenario)?;
@@ -89,7 +89,7 @@ impl Deployment {
             let bytes = self.store_bytes.or_else(|| stores.bytes_for(units(cache)));
             let bytes = bytes.with_context(|| format!("{own_name} is larger than any store"))?;
             let (listen, store) = (
-                listen(sites.len() + index),
+                listen(places.len() + index),
                 Path::new(STORES).join(&own_name),
             );
             let mut node = Node::new(&own_name, listen, store, Size(bytes));

@@ -20,7 +20,7 @@ impl Clients {
     pub(in crate::workload) fn new(network: &Network, seed: u64) -> Self {
         let nodes = network.topology.nodes.iter();
         let mut named = FxHashMap::default();
-        // `demand` gives the names that a planned cluster file has for these sites.
+        // `demand` gives the names that a planned cluster file has for these places.
         for (node, router) in crate::names::of_nodes(&network.topology).iter().zip(0..) {
             named.insert(Self::hash(node), router);
             named.insert(Self::hash(&crate::names::of_router(node)), router);
