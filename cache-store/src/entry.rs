@@ -21,7 +21,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// The entry for `record`, which is at `offset` in `view`.
+    /// The entry for `record`, which is at `offset` in `backing`.
     pub(crate) fn new(backing: Arc<Backing>, offset: usize, record: Record) -> Self {
         Self {
             backing,
