@@ -6,7 +6,9 @@ mod child;
 mod contenders;
 mod page_cache;
 mod peer;
+mod peer_table;
 mod scale;
+mod scale_table;
 mod workload;
 
 use std::path::PathBuf;
@@ -54,9 +56,9 @@ fn main() -> anyhow::Result<()> {
     std::fs::create_dir_all(&args.dir)
         .with_context(|| format!("cannot make {}", args.dir.display()))?;
     args.parts.iter().try_for_each(|part| match part {
-        Part::Scale => scale::report(&args.dir),
-        Part::InMemory => peer::report(&args.dir, false, &args.value_kib, args.rounds),
-        Part::Capped => peer::report(&args.dir, true, &args.value_kib, args.rounds),
+        Part::Scale => scale_table::report(&args.dir),
+        Part::InMemory => peer_table::report(&args.dir, false, &args.value_kib, args.rounds),
+        Part::Capped => peer_table::report(&args.dir, true, &args.value_kib, args.rounds),
         Part::Amplification => amplification::report(&args.dir),
     })
 }

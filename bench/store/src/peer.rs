@@ -4,17 +4,15 @@ use std::hint::black_box;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
-use bench_kit::{MemoryCap, Rounds};
+use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::child::{self, Job};
 use crate::contenders::{Contender, Foyer, FoyerIo, hashroute};
 use crate::page_cache::sync;
 use crate::workload::{KEY_LEN, name, noise, zipf};
 
 /// The memory cap, and the content that is "in memory".
-const MEMORY: usize = 256 << 20;
+pub(crate) const MEMORY: usize = 256 << 20;
 /// Gets in flight, dealt out over the runtime's threads.
 const CLIENTS: usize = 32;
 const MEASURED: Duration = Duration::from_secs(1);
@@ -22,9 +20,9 @@ const MEASURED: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Case {
     /// `None` is the store.
-    foyer: Option<FoyerIo>,
-    value_len: usize,
-    capped: bool,
+    pub(crate) foyer: Option<FoyerIo>,
+    pub(crate) value_len: usize,
+    pub(crate) capped: bool,
 }
 
 impl Case {
@@ -35,80 +33,9 @@ impl Case {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Rates {
-    puts: f64,
-    gets: f64,
-    amplification: f64,
-}
-
-pub(crate) fn report(dir: &Path, capped: bool, value_kib: &[u16], rounds: u8) -> Result<()> {
-    let cap = match capped.then(|| MemoryCap::new(MEMORY as u64)).transpose() {
-        Ok(cap) => cap,
-        Err(error) => {
-            eprintln!("SKIPPED the runs under a memory cap, which need root: {error:#}");
-            return Ok(());
-        }
-    };
-    println!(
-        "\n| Content | Value | Puts a second | foyer | Ratio | Gets a second | foyer | Ratio | Write amplification | foyer |"
-    );
-    println!("|---|---|---|---|---|---|---|---|---|---|");
-    for value_len in value_kib.iter().map(|&kib| usize::from(kib) << 10) {
-        let contenders = [
-            None,
-            Some(FoyerIo::Buffered),
-            Some(FoyerIo::Direct),
-            Some(FoyerIo::DirectUring),
-        ];
-        let mut runs = contenders.map(|_| Vec::new());
-        for _ in 0..rounds {
-            for (foyer, runs) in contenders.into_iter().zip(&mut runs) {
-                let case = Case {
-                    foyer,
-                    value_len,
-                    capped,
-                };
-                match child::run::<Rates>(&Job::Peer(case), dir, cap.as_ref()) {
-                    Ok(rates) => {
-                        eprintln!("{case:?}: {rates:.2?}");
-                        runs.push(rates);
-                    }
-                    Err(error) if foyer.is_some() => eprintln!("left out: {error:#}"),
-                    Err(error) => return Err(error),
-                }
-            }
-        }
-        let content = if capped { "4 × memory" } else { "in memory" };
-        print_row(content, value_len, &runs)?;
-    }
-    Ok(())
-}
-
-/// Sets the store's runs, which are first, against the best of foyer's settings for each figure.
-fn print_row(content: &str, value_len: usize, runs: &[Vec<Rates>]) -> Result<()> {
-    let medians = |figure: fn(&Rates) -> f64| {
-        runs.iter()
-            .filter(|runs| !runs.is_empty())
-            .map(move |runs| Rounds(runs.iter().map(figure).collect()).median())
-    };
-    let pair = |figure, best| {
-        medians(figure)
-            .next()
-            .zip(medians(figure).skip(1).reduce(best))
-            .context("no run of foyer finished")
-    };
-    print!("| {content} | {} KiB |", value_len >> 10);
-    for figure in [|rates: &Rates| rates.puts, |rates: &Rates| rates.gets] {
-        let (ours, theirs) = pair(figure, f64::max as fn(f64, f64) -> f64)?;
-        print!(
-            " {:.1} k | {:.1} k | {:.2} |",
-            ours / 1e3,
-            theirs / 1e3,
-            ours / theirs
-        );
-    }
-    let (ours, theirs) = pair(|rates| rates.amplification, f64::min)?;
-    println!(" {ours:.2} | {theirs:.2} |");
-    Ok(())
+    pub(crate) puts: f64,
+    pub(crate) gets: f64,
+    pub(crate) amplification: f64,
 }
 
 pub(crate) fn measure(case: Case, folder: &Path) -> Result<Rates> {

@@ -9,7 +9,6 @@ use cache_store::{Meta, Options, Store, charge};
 use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
-use crate::child::{self, Job};
 use crate::page_cache::chill;
 use crate::workload::{KEY_LEN, name, noise};
 
@@ -17,49 +16,22 @@ const OPERATIONS: u64 = 1_000_000;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Case {
-    entries: u64,
-    value_len: usize,
+    pub(crate) entries: u64,
+    pub(crate) value_len: usize,
     /// Names that share their last prefix.
-    segments: u64,
+    pub(crate) segments: u64,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Costs {
-    bytes_per_entry: f64,
-    put_ns: f64,
-    get_ns: f64,
-    miss_ns: f64,
-    prefix_ns: f64,
+    pub(crate) bytes_per_entry: f64,
+    pub(crate) put_ns: f64,
+    pub(crate) get_ns: f64,
+    pub(crate) miss_ns: f64,
+    pub(crate) prefix_ns: f64,
     /// Not zero if the kernel took back some of the page cache, which slows every hit.
-    cold_share: f64,
-    restart_per_second: f64,
-}
-
-pub(crate) fn report(dir: &Path) -> Result<()> {
-    println!(
-        "\n| Entries | Value | Names an object | Heap an entry | Put | Get | Miss | Prefix | Hits from disk | Restart, entries a second |"
-    );
-    println!("|---|---|---|---|---|---|---|---|---|---|");
-    for (millions, value_len, segments) in [(1, 32, 100), (10, 32, 100), (1, 1024, 100), (1, 32, 1)]
-    {
-        let case = Case {
-            entries: millions * 1_000_000,
-            value_len,
-            segments,
-        };
-        let costs: Costs = child::run(&Job::Scale(case), dir, None)?;
-        println!(
-            "| {millions} M | {value_len} B | {segments} | {:.1} B | {:.0} ns | {:.0} ns | {:.0} ns | {:.0} ns | {:.1}% | {:.1} M |",
-            costs.bytes_per_entry,
-            costs.put_ns,
-            costs.get_ns,
-            costs.miss_ns,
-            costs.prefix_ns,
-            costs.cold_share * 100.0,
-            costs.restart_per_second / 1e6
-        );
-    }
-    Ok(())
+    pub(crate) cold_share: f64,
+    pub(crate) restart_per_second: f64,
 }
 
 /// The CPU time of all threads for each call of `operation`, which must succeed.
