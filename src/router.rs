@@ -5,7 +5,7 @@ use std::net::UdpSocket;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use cache_node::{Counter, Node};
+use cache_ndn::{Counter, LastResort};
 use cluster::Config;
 use control::{Demand, Member, Metrics, Purge, Report, Role, Source, Target, Totals};
 use datapath::Fault;
@@ -47,8 +47,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let own = config.router(&name).context("no such router")?;
     let (listen, own) = (own.listen, own.member_address());
     let last_resort =
-        Node::pass_through(&config, &name).with_context(|| format!("cannot listen on {own}"))?;
-    let router = Router::start(config, &name, last_resort.address())?;
+        LastResort::start(&config, &name).with_context(|| format!("cannot listen on {own}"))?;
+    let router = Router::start(config, &name, last_resort.server().address())?;
     let xdp = router.stats().xdp.unwrap_or("off");
     tracing::info!(address = %listen, xdp, "listening on UDP");
     let member = Arc::new(RouterMember {
@@ -84,13 +84,13 @@ struct RouterMember {
     name: String,
     router: Router,
     /// Forwards to the origins while no node is up.
-    last_resort: Node,
+    last_resort: LastResort,
 }
 
 impl Member for RouterMember {
     fn apply(&self, config: Arc<Config>) -> Result<()> {
         self.router.apply(config.clone())?;
-        self.last_resort.apply(config)
+        self.last_resort.apply(&config)
     }
 
     fn report(&self) -> Report {
@@ -104,7 +104,11 @@ impl Member for RouterMember {
             totals: Totals {
                 requests: in_kernel + in_process,
                 hits: kernel(Reason::HotHit),
-                origin_fetches: self.last_resort.stats().get(Counter::OriginFetches),
+                origin_fetches: self
+                    .last_resort
+                    .server()
+                    .stats()
+                    .get(Counter::OriginFetches),
                 kernel_packets: in_kernel + kernel(Reason::Replied),
                 slow_path_packets: in_process + slow(Reason::Replied),
             },

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 
-use cache_node::{Cooperation, Object, Snapshot, SnapshotCache};
+use cache_node::{Latest, Object, Snapshot, StrategyDriver};
 use cache_policy::strategy::{Next, Note, Step};
 
 use crate::Counter;
@@ -19,7 +19,7 @@ use crate::site::Site;
 pub(crate) struct Worker {
     pub(crate) shared: Arc<Shared>,
     pub(crate) tally: Arc<Tally>,
-    strategy: RefCell<(Cooperation, SnapshotCache)>,
+    strategy: RefCell<(StrategyDriver, Latest<Snapshot>)>,
     /// With the generation that it is of.
     site: RefCell<(u64, Rc<Site>)>,
     log: RefCell<Log>,
@@ -53,10 +53,7 @@ impl Worker {
         let generation = shared.generation.load(Acquire);
         let (core, setup) = (&shared.core, shared.setup.lock().clone());
         Rc::new(Self {
-            strategy: RefCell::new((
-                Cooperation::new(core.clone()),
-                SnapshotCache::new(core.clone()),
-            )),
+            strategy: RefCell::new((StrategyDriver::new(core.clone()), core.latest_snapshot())),
             site: RefCell::new((generation, Rc::new(Site::new(setup)))),
             log: RefCell::new(log),
             recent: RefCell::default(),
@@ -82,7 +79,7 @@ impl Worker {
     }
 
     #[inline]
-    pub(crate) fn strategy<R>(&self, event: impl FnOnce(&mut Cooperation, &Snapshot) -> R) -> R {
+    pub(crate) fn strategy<R>(&self, event: impl FnOnce(&mut StrategyDriver, &Snapshot) -> R) -> R {
         let (strategy, snapshots) = &mut *self.strategy.borrow_mut();
         event(strategy, snapshots.get())
     }

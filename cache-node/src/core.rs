@@ -1,36 +1,51 @@
 //! What all of a node's threads share, whichever protocol they speak.
 
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Release};
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
 
 use cache_store::Store;
+use cluster::NodeId;
 use parking_lot::Mutex;
 
-use crate::Snapshot;
-use crate::cooperation::Ledger;
+use crate::lifecycle::Lifecycle;
+use crate::published::{Latest, Published};
+use crate::snapshot::Snapshot;
+use crate::strategy::shared::SharedStrategy;
+
+type Subscriber = Box<dyn FnMut(&Arc<Snapshot>) + Send>;
 
 /// A node's store, its view of the cluster, and its strategy's memory.
 pub struct Core {
     store: Option<Store>,
-    snapshot: Mutex<Arc<Snapshot>>,
-    pub(crate) generation: AtomicU64,
+    snapshots: Arc<Published<Snapshot>>,
+    subscribers: Mutex<Vec<Subscriber>>,
+    lifecycle: Lifecycle,
+    /// The thread that follows the nodes' health.
+    pub(crate) monitor: OnceLock<Thread>,
     /// Present for strategies that choose what is evicted.
-    pub(crate) ledger: Option<Mutex<Ledger>>,
+    pub(crate) strategy: Option<Mutex<SharedStrategy>>,
 }
 
 impl Core {
     pub(crate) fn new(store: Option<Store>, snapshot: Snapshot) -> Self {
-        let ledger = store
+        let strategy = store
             .as_ref()
-            .and_then(|store| Ledger::new(&snapshot, store))
+            .and_then(|store| SharedStrategy::new(&snapshot, store))
             .map(Mutex::new);
         Self {
             store,
-            snapshot: Mutex::new(Arc::new(snapshot)),
-            generation: AtomicU64::new(0),
-            ledger,
+            snapshots: Published::new(Arc::new(snapshot)),
+            subscribers: Mutex::default(),
+            lifecycle: Lifecycle::default(),
+            monitor: OnceLock::new(),
+            strategy,
         }
+    }
+
+    /// Whether the node is starting, serving or stopping.
+    pub fn lifecycle(&self) -> &Lifecycle {
+        &self.lifecycle
     }
 
     /// The store. Only a router's last-resort forwarder has none.
@@ -42,17 +57,48 @@ impl Core {
     /// How many objects the strategy takes the store to hold, if it keeps count. For tests.
     #[doc(hidden)]
     pub fn booked_objects(&self) -> Option<usize> {
-        Some(self.ledger.as_ref()?.lock().known_keys())
+        Some(self.strategy.as_ref()?.lock().known_keys())
     }
 
-    /// The newest snapshot. A hot path keeps a [`SnapshotCache`](crate::SnapshotCache).
+    /// The newest snapshot. A hot path keeps [`Self::latest_snapshot`].
     pub fn snapshot(&self) -> Arc<Snapshot> {
-        self.snapshot.lock().clone()
+        self.snapshots.get()
+    }
+
+    /// One thread's cheap way to the newest snapshot.
+    pub fn latest_snapshot(&self) -> Latest<Snapshot> {
+        Latest::new(self.snapshots.clone())
+    }
+
+    /// Keeps a server's own tables in step with the cluster. `make` is given each snapshot, and the
+    /// tables that it made of the one before, on the thread that has made the change.
+    pub fn derive<T: Send + Sync + 'static>(
+        &self,
+        make: impl Fn(&Arc<Snapshot>, Option<&T>) -> T + Send + 'static,
+    ) -> Arc<Published<T>> {
+        let mut subscribers = self.subscribers.lock();
+        let tables = Published::new(Arc::new(make(&self.snapshot(), None)));
+        subscribers.push(Box::new({
+            let tables = tables.clone();
+            move |snapshot| tables.set(Arc::new(make(snapshot, Some(&tables.get()))))
+        }));
+        tables
     }
 
     pub(crate) fn publish(&self, snapshot: Snapshot) {
-        *self.snapshot.lock() = Arc::new(snapshot);
-        self.generation.fetch_add(1, Release);
+        let (snapshot, mut subscribers) = (Arc::new(snapshot), self.subscribers.lock());
+        // First, so that whoever sees the snapshot finds every server following it.
+        for subscriber in subscribers.iter_mut() {
+            subscriber(&snapshot);
+        }
+        self.snapshots.set(snapshot);
+    }
+
+    /// Takes a node's answer to a probe. `node` is its place in the file of `snapshot`.
+    pub fn take_probe_answer(&self, snapshot: &Snapshot, node: NodeId, answer: &[u8]) {
+        if snapshot.routes().is_up(node) != snapshot.answers.record(node, answer) {
+            self.monitor.get().inspect(|monitor| monitor.unpark());
+        }
     }
 
     /// Durably removes the entry with this store key, or all whose keys start with it, and tells the
@@ -66,8 +112,8 @@ impl Core {
         } else {
             store.purge(key)
         };
-        if let Some(ledger) = &self.ledger {
-            ledger
+        if let Some(strategy) = &self.strategy {
+            strategy
                 .lock()
                 .forget_missing(store, |held| held.starts_with(key));
         }

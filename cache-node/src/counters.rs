@@ -1,65 +1,63 @@
-//! What each NDN shard counts.
+//! The counters that each of a node's servers keeps.
 
-crate::counters! {
-    "An event on the NDN path. The labels of drops and refusals start with `dropped_`.";
-    /// Requests that wait for an answer now.
-    waiting;
-    /// Valid Interests from clients, steered or direct.
-    Requests = "requests",
-    /// Valid Interests from other nodes.
-    MemberRequests = "member_requests",
-    /// Requests answered from the store.
-    Hits = "hits",
-    /// The bytes of those answers.
-    HitBytes = "hit_bytes",
-    /// Requests that the store could not answer.
-    Misses = "misses",
-    /// Requests that joined a fetch under way.
-    Aggregated = "aggregated",
-    /// Interests sent to an origin, repeats included.
-    OriginFetches = "origin_fetches",
-    /// The bytes of Data from origins.
-    OriginBytes = "origin_bytes",
-    /// Fetches that went on to another origin.
-    OriginFailovers = "origin_failovers",
-    /// Requests sent to another node.
-    MemberFetches = "member_fetches",
-    /// Data that a previous home handed over.
-    HandedOver = "handed_over",
-    /// Copies and demotions sent.
-    Transfers = "transfers",
-    /// Datagrams that came in through `AF_XDP`.
-    AfXdpReceived = "af_xdp_received",
-    /// Replies that left through it.
-    AfXdpSent = "af_xdp_sent",
-    /// Nacks sent.
-    Nacks = "nacks",
-    /// Fetches that nobody answered in time.
-    Expired = "expired",
-    /// Not valid NDN, or not a valid member's message.
-    Malformed = "dropped_malformed",
-    /// From a client outside `allow`.
-    NotAllowed = "dropped_not_allowed",
-    /// A steering header from an address that is no member's.
-    NotAMember = "dropped_not_a_member",
-    /// Data or a Nack that nothing was waiting for.
-    Unsolicited = "dropped_unsolicited",
-    /// An `LpPacket` with nothing in it.
-    Idle = "dropped_idle",
-    /// A link fragment that no valid packet has.
-    BadFragment = "dropped_bad_fragment",
-    /// A `/localhost` name.
-    Localhost = "dropped_localhost",
-    /// A `HopLimit` that has run out.
-    HopLimit = "dropped_hop_limit",
-    /// A Nonce that another requester has pending.
-    Duplicate = "dropped_duplicate_nonce",
-    /// A name under no origin's prefix.
-    NoRoute = "dropped_no_route",
-    /// The table of pending Interests was full.
-    PendingFull = "dropped_pending_full",
-    /// Another shard's queue was full.
-    QueueFull = "dropped_queue_full",
-    /// The kernel refused to send.
-    SendFailed = "dropped_send_failed",
+/// Declares `Counter`, an enum of events, and `Counters`, which holds one thread's count of each
+/// and one level.
+#[macro_export]
+macro_rules! counters {
+    (
+        $about:literal;
+        $(#[$level_doc:meta])* $level:ident;
+        $($(#[$doc:meta])* $variant:ident = $label:literal,)*
+    ) => {
+        use ::std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+        #[doc = $about]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Counter { $($(#[$doc])* $variant,)* }
+
+        impl Counter {
+            /// Every counter.
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// The name in status output and metrics.
+            pub fn label(self) -> &'static str {
+                match self { $(Self::$variant => $label,)* }
+            }
+        }
+
+        /// One thread's counters, on cache lines of their own.
+        #[repr(align(64))]
+        pub(crate) struct Counters {
+            events: [AtomicU64; Counter::ALL.len()],
+            $(#[$level_doc])*
+            pub(crate) $level: AtomicU64,
+        }
+
+        impl Default for Counters {
+            fn default() -> Self {
+                Self {
+                    events: [const { AtomicU64::new(0) }; Counter::ALL.len()],
+                    $level: AtomicU64::new(0),
+                }
+            }
+        }
+
+        impl Counters {
+            /// Only the thread itself writes, so this needs no locked instruction.
+            #[inline]
+            pub(crate) fn add(&self, counter: Counter, amount: u64) {
+                let cell = &self.events[counter as usize];
+                cell.store(cell.load(Relaxed).wrapping_add(amount), Relaxed);
+            }
+
+            #[inline]
+            pub(crate) fn count(&self, counter: Counter) {
+                self.add(counter, 1);
+            }
+
+            pub(crate) fn get(&self, counter: Counter) -> u64 {
+                self.events[counter as usize].load(Relaxed)
+            }
+        }
+    };
 }

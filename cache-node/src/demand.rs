@@ -15,7 +15,7 @@ struct Tally {
     name_len: u32,
     requests: u64,
     bytes: u64,
-    front: Option<SocketAddr>,
+    ingress: Option<SocketAddr>,
 }
 
 /// One thread's count of requests by name. Past 100,000 names it forgets the less requested half.
@@ -60,19 +60,6 @@ impl Sampler {
     }
 }
 
-/// How often one name was asked for at one place.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct NameDemand {
-    /// The name.
-    pub name: ndn::Name,
-    /// The member at which the requests entered the cluster.
-    pub entry: String,
-    /// The requests.
-    pub requests: u64,
-    /// The size of its Data.
-    pub bytes: u64,
-}
-
 impl Default for Demand {
     /// Reserves all its room, so that counting allocates nothing. Pages are touched only as it fills.
     fn default() -> Self {
@@ -96,22 +83,16 @@ impl Demand {
     /// Counts one request for an object of `bytes`.
     #[inline]
     pub fn record(&mut self, hash: u64, name: &[u8], bytes: u64) {
-        self.record_behind(None, hash, name, bytes);
+        self.record_via(None, hash, name, bytes);
     }
 
-    /// The same, for a request that entered the cluster at another member, `front`.
+    /// The same, for a request that entered the cluster at another member, `ingress`.
     #[inline]
-    pub(crate) fn record_behind(
-        &mut self,
-        front: Option<SocketAddr>,
-        hash: u64,
-        name: &[u8],
-        bytes: u64,
-    ) {
+    pub fn record_via(&mut self, ingress: Option<SocketAddr>, hash: u64, name: &[u8], bytes: u64) {
         let Some(requests) = self.sampler.next() else {
             return;
         };
-        let hash = front.map_or(hash, |front| hash ^ FxBuildHasher.hash_one(front));
+        let hash = ingress.map_or(hash, |ingress| hash ^ FxBuildHasher.hash_one(ingress));
         if let Some(tally) = self.tallies.get_mut(&hash) {
             tally.requests += requests;
             tally.bytes = bytes;
@@ -127,7 +108,7 @@ impl Demand {
                     name_len,
                     requests,
                     bytes,
-                    front,
+                    ingress,
                 },
             );
             self.names.extend_from_slice(name);
@@ -154,11 +135,11 @@ impl Demand {
 
     /// The `most` names asked for most, in no order: each with its requests and its object's size.
     pub fn busiest(&self, most: usize) -> impl Iterator<Item = (&[u8], u64, u64)> {
-        self.by_front(most).map(|(_, counts)| counts)
+        self.by_ingress(most).map(|(_, counts)| counts)
     }
 
     /// The same, with where the requests entered.
-    pub(crate) fn by_front(
+    pub fn by_ingress(
         &self,
         most: usize,
     ) -> impl Iterator<Item = (Option<SocketAddr>, (&[u8], u64, u64))> {
@@ -168,7 +149,7 @@ impl Demand {
         }
         tallies.into_iter().take(most).map(|tally| {
             let name = &self.names[tally.name_at as usize..][..tally.name_len as usize];
-            (tally.front, (name, tally.requests, tally.bytes))
+            (tally.ingress, (name, tally.requests, tally.bytes))
         })
     }
 }

@@ -1,24 +1,22 @@
-//! A cache node: the core that its servers share, and the NDN server.
+//! What a node's servers share, whichever protocol they speak: the store, the view of the cluster,
+//! the strategy, demand and health.
 
-mod cooperation;
 mod core;
 mod counters;
-mod counting;
 mod demand;
-mod forwarder;
-mod io;
+mod lifecycle;
+mod membership;
 mod monitor;
+pub mod namespace;
 mod node;
-mod origins;
+mod published;
 mod snapshot;
+mod strategy;
 
 pub use self::core::Core;
-pub use cooperation::{Cooperation, Object};
-pub use counters::Counter;
-pub use demand::{Demand, NameDemand};
-pub use forwarder::LaneState;
-pub use node::{Node, NodeStats};
-pub use snapshot::{Snapshot, SnapshotCache};
-
-/// The first byte of the store's keys for NDN names.
-const NDN_NAMESPACE: u8 = b'n';
+pub use self::demand::Demand;
+pub use self::lifecycle::Lifecycle;
+pub use self::node::Node;
+pub use self::published::{Latest, Published};
+pub use self::snapshot::Snapshot;
+pub use self::strategy::{ClusterView, Object, OutgoingTransfer, StrategyDriver};

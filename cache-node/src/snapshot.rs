@@ -1,15 +1,10 @@
 //! The cluster as a node sees it at one moment. A change makes a new snapshot.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Acquire;
 use std::time::Instant;
 
 use cache_policy::strategy::View;
 use cluster::{Answers, Config, Handover, Members, NodeId, NodeView, Routes};
-
-use crate::Core;
-use crate::forwarder::DirectReplies;
-use crate::origins::Origins;
 
 /// One revision of the cluster file, with the nodes that are up.
 pub struct Snapshot {
@@ -18,8 +13,6 @@ pub struct Snapshot {
     /// Who is a member, and who is a client.
     pub members: Arc<Members>,
     pub(crate) handover: Handover,
-    pub(crate) origins: Origins,
-    pub(crate) direct: Arc<DirectReplies>,
     pub(crate) answers: Answers,
 }
 
@@ -36,6 +29,11 @@ impl Snapshot {
         self.routes().config()
     }
 
+    /// Whether only the nodes' health can have changed since `earlier`.
+    pub fn has_config_of(&self, earlier: &Self) -> bool {
+        Arc::ptr_eq(self.config(), earlier.config())
+    }
+
     /// This node.
     #[inline]
     pub fn me(&self) -> NodeId {
@@ -49,34 +47,5 @@ impl Snapshot {
             self.handover
                 .previous_home(self.routes(), self.me(), hash, Instant::now())
         })?
-    }
-}
-
-/// One thread's copy of the newest snapshot, which costs a single load to check.
-pub struct SnapshotCache {
-    core: Arc<Core>,
-    generation: u64,
-    snapshot: Arc<Snapshot>,
-}
-
-impl SnapshotCache {
-    /// Starts with the present snapshot.
-    pub fn new(core: Arc<Core>) -> Self {
-        let generation = core.generation.load(Acquire);
-        Self {
-            snapshot: core.snapshot(),
-            generation,
-            core,
-        }
-    }
-
-    /// The newest snapshot.
-    #[inline]
-    pub fn get(&mut self) -> &Arc<Snapshot> {
-        let generation = self.core.generation.load(Acquire);
-        if generation != self.generation {
-            (self.generation, self.snapshot) = (generation, self.core.snapshot());
-        }
-        &self.snapshot
     }
 }

@@ -36,6 +36,7 @@ mod store;
 mod write;
 
 pub use cache_policy::PolicyKind;
+
 pub use clock::now_ms;
 pub use entry::Entry;
 pub use error::{OpenError, Refused};

@@ -99,7 +99,7 @@ impl<'a> LpPacket<'a> {
             let (kind, value) = tlv::take(&mut fields)?;
             match kind {
                 kind::FRAGMENT if fields.is_empty() && !value.is_empty() => {
-                    lp_packet.payload = value
+                    lp_packet.payload = value;
                 }
                 kind::SEQUENCE => fragment.sequence = Some(tlv::integer(value)?),
                 kind::FRAG_INDEX => fragment.index = tlv::integer(value)?,

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use cache_http::Counter as HttpCounter;
-use cache_node::{Counter, Node};
+use cache_ndn::Counter;
+use cache_node::Node;
 use cache_store::Store;
 use cluster::Config;
 use control::{Demand, Member, Metrics, Purge, Report, Target, Totals};
@@ -16,26 +17,34 @@ use crate::troubles;
 pub(super) struct NodeMember {
     name: String,
     http: Option<cache_http::Server>,
+    ndn: cache_ndn::Server,
     node: Node,
 }
 
 impl NodeMember {
     pub(super) fn start(config: Arc<Config>, name: &str, is_member: bool) -> Result<Self> {
         let serves_http = config.serves_http();
-        let node = Node::start(config, name)?;
-        if let Some(address) = node.address() {
-            let stats = node.stats();
+        let mut node = Node::open(config, name)?;
+        let ndn = cache_ndn::Server::start(node.core().clone())?;
+        node.start_monitor(ndn.probe_socket()?)?;
+        if let Some(address) = ndn.address() {
+            let stats = ndn.stats();
             let (shards, io_uring) = (stats.requests_by_shard.len(), stats.io_uring);
             tracing::info!(%address, shards, io_uring, "listening on UDP");
         }
         let http = serves_http.then(|| cache_http::Server::start(node.core().clone(), is_member));
         let (name, http) = (name.to_owned(), http.transpose()?);
-        Ok(Self { name, http, node })
+        Ok(Self {
+            name,
+            http,
+            ndn,
+            node,
+        })
     }
 
     pub(super) fn shutdown(&self) -> Result<()> {
         // The others must stop sending here before the ports close.
-        self.node.shutdown()?;
+        self.node.shutdown(|| self.ndn.is_busy())?;
         if let Some((http, store)) = self.http.as_ref().zip(self.node.core().store()) {
             http.shutdown();
             store.flush()?;
@@ -52,7 +61,7 @@ impl NodeMember {
     }
 
     fn measure_ndn(&self, metrics: &mut Metrics) {
-        let stats = self.node.stats();
+        let stats = self.ndn.stats();
         let counts = stats.counters.iter();
         measure_events(
             "NDN",
@@ -92,13 +101,13 @@ impl NodeMember {
             "1 if the sockets run on io_uring.",
             stats.io_uring.into(),
         );
-        let lane = stats.af_xdp;
+        let xsk = stats.af_xdp;
         let help = "1 while requests reach the node through AF_XDP.";
-        metrics.gauge("ndn_af_xdp", help, lane.is_active.into());
+        metrics.gauge("ndn_af_xdp", help, xsk.is_active.into());
         troubles::measure(
             &Fault::OF_NODES,
-            &lane.faults_found,
-            lane.trouble.as_slice(),
+            &xsk.faults_found,
+            xsk.trouble.as_slice(),
             metrics,
         );
     }
@@ -240,7 +249,7 @@ impl Member for NodeMember {
     }
 
     fn report(&self) -> Report {
-        let (stats, snapshot) = (self.node.stats(), self.node.core().snapshot());
+        let (stats, snapshot) = (self.ndn.stats(), self.node.core().snapshot());
         let (routes, http) = (snapshot.routes(), self.http_stats().unwrap_or_default());
         let down = routes.ids().filter(|&id| !routes.is_up(id));
         Report {
@@ -275,7 +284,7 @@ impl Member for NodeMember {
 
     fn purge(&self, purge: &Purge) -> Result<u64> {
         match &purge.target {
-            Target::Ndn(name) => self.node.purge(name, purge.prefix),
+            Target::Ndn(name) => self.ndn.purge(name, purge.prefix),
             Target::Http(url) => self
                 .http
                 .as_ref()
@@ -286,7 +295,7 @@ impl Member for NodeMember {
     fn demand(&self, most: usize) -> Vec<Demand> {
         // More than is wanted, since a name's requests can be spread over the threads.
         let of_each = most.saturating_mul(16);
-        let ndn = self.node.demand(of_each).into_iter().map(|seen| Demand {
+        let ndn = self.ndn.demand(of_each).into_iter().map(|seen| Demand {
             name: seen.name.to_string(),
             entry: seen.entry,
             requests: seen.requests,

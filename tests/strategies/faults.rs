@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use cache_node::{Cooperation, Node, Object};
+use cache_ndn::Server;
+use cache_node::{Node, Object, StrategyDriver};
 use cache_policy::strategy::Note;
 use cache_store::Stats;
 use replay::Replay;
@@ -50,8 +51,8 @@ fn weather(name: &str) -> (&'static Case, Cluster) {
         faults > 50 && hit_ratio > 0.01,
         "{name}: {faults} faults, {hit_ratio} hit"
     );
-    let is_idle = |node: &Node| node.stats().waiting == 0;
-    wait_until("no request to wait", || cluster.nodes.iter().all(is_idle));
+    let is_idle = |server: &Server| server.stats().waiting == 0;
+    wait_until("no request to wait", || cluster.servers.iter().all(is_idle));
     (case, cluster)
 }
 
@@ -103,9 +104,9 @@ fn a_hit_on_what_has_just_been_evicted_stays_off_the_books() {
             store_key: b"evicted",
             bytes: OBJECT_BYTES,
         };
-        let (mut strategy, mut note) = (Cooperation::new(core.clone()), Note::default());
-        strategy.request(&core.snapshot(), evicted, &mut note);
-        strategy.hit(&core.snapshot(), evicted, note);
+        let (mut strategy, mut note) = (StrategyDriver::new(core.clone()), Note::default());
+        strategy.request(&*core.snapshot(), evicted, &mut note);
+        strategy.hit(&*core.snapshot(), evicted, note);
         assert_eq!(core.booked_objects(), Some(0), "{name}");
     }
 }

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use cache_ndn::Server;
 use cache_node::Node;
 use cluster::{Config, OriginUrl};
 use router_common::envelope::Envelope;
@@ -37,6 +38,7 @@ pub(crate) struct Cluster {
     pub(crate) config: Config,
     /// Where the nodes ask. Nothing listens there.
     pub(crate) origin: SocketAddr,
+    pub(crate) servers: Vec<Server>,
     pub(crate) nodes: Vec<Node>,
     relay: Arc<Relay>,
     threads: Vec<JoinHandle<()>>,
@@ -74,10 +76,13 @@ impl Cluster {
             for (other, node) in own.nodes.iter_mut().enumerate() {
                 node.listen = relay.address_of(other, me);
             }
-            Node::start(Arc::new(own), &config.nodes[me].name).unwrap()
+            let mut node = Node::open(Arc::new(own), &config.nodes[me].name).unwrap();
+            let server = Server::start(node.core().clone()).unwrap();
+            node.start_monitor(server.probe_socket().unwrap()).unwrap();
+            (server, node)
         };
         let threads = (0..config.nodes.len()).map(carry).collect();
-        let nodes: Vec<_> = (0..config.nodes.len()).map(start).collect();
+        let (servers, nodes): (_, Vec<_>) = (0..config.nodes.len()).map(start).unzip();
         wait_until("every node to find the others", || {
             nodes.iter().all(|node| {
                 let snapshot = node.core().snapshot();
@@ -90,6 +95,7 @@ impl Cluster {
         Self {
             config,
             origin,
+            servers,
             nodes,
             relay,
             threads,
@@ -106,6 +112,7 @@ impl Cluster {
 
 impl Drop for Cluster {
     fn drop(&mut self) {
+        self.servers.clear();
         self.nodes.clear();
         self.relay.stopped.store(true, Relaxed);
         self.threads

@@ -12,7 +12,6 @@ use crate::rules::fields::{Fields, split_once};
 use crate::rules::freshness::Freshness;
 use crate::rules::vary;
 
-const NAMESPACE: u8 = b'h';
 /// Starts what extends a URL's key. No URL holds it.
 pub(crate) const EXTENSION: u8 = 0;
 /// The first byte of a value gives its kind and its format's version.
@@ -24,7 +23,7 @@ const RESUMABLE: u64 = 2;
 
 pub(crate) fn write_key(key: &mut Vec<u8>, url: &HttpUrl) {
     key.clear();
-    key.push(NAMESPACE);
+    key.push(cache_node::namespace::HTTP);
     key.extend_from_slice(url.as_str().as_bytes());
 }
 

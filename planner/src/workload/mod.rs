@@ -12,6 +12,8 @@ mod zipf;
 use anyhow::{Result, ensure};
 use rustc_hash::FxHashMap;
 
+use self::source::{BATCH, Source};
+use crate::topology::Network;
 pub use demand::{Demand, ObjectDemand};
 pub use named::NamedRequests;
 pub use source::Request;
@@ -19,9 +21,6 @@ pub use table::Table;
 pub use trace::{Format, Record, Trace, TraceReader};
 pub use video::Video;
 pub use zipf::Zipf;
-
-use self::source::{BATCH, Source};
-use crate::topology::Network;
 
 /// The bytes of an object whose size is not given.
 pub const OBJECT_BYTES: u64 = 1500;

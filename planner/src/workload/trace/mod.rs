@@ -12,13 +12,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::source::{BATCH, Request, Source};
+use crate::topology::Network;
 pub(super) use clients::Clients;
 pub(super) use labels::Labels;
 pub use reader::{Format, TraceReader};
 pub use record::Record;
-
-use super::source::{BATCH, Request, Source};
-use crate::topology::Network;
 
 /// The objects sampled to size the catalogue. The count is then within about 1%.
 const SAMPLE: usize = 16_384;

@@ -1,0 +1,47 @@
+//! What stays the same through one batch of a shard's work.
+
+use std::time::Instant;
+
+use cache_node::{ClusterView, Snapshot, namespace};
+use cluster::NodeId;
+
+use crate::counters::{Counter, Counters};
+use crate::table::fib::Fib;
+
+pub(crate) struct Batch<'a> {
+    pub(crate) snapshot: &'a Snapshot,
+    pub(crate) fib: &'a Fib,
+    pub(crate) counters: &'a Counters,
+    pub(crate) now: Instant,
+    /// On the wall clock, which freshness is stored by.
+    pub(crate) now_ms: u64,
+}
+
+impl<'a> Batch<'a> {
+    pub(crate) fn new(snapshot: &'a Snapshot, fib: &'a Fib, counters: &'a Counters) -> Self {
+        Self {
+            snapshot,
+            fib,
+            counters,
+            now: Instant::now(),
+            now_ms: cache_store::now_ms(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn count(&self, counter: Counter) {
+        self.counters.count(counter);
+    }
+}
+
+impl ClusterView for Batch<'_> {
+    #[inline]
+    fn snapshot(&self) -> &Snapshot {
+        self.snapshot
+    }
+
+    fn egress(&self, store_key: &[u8]) -> Option<NodeId> {
+        let name = store_key.strip_prefix(&[namespace::NDN])?;
+        self.fib.longest_match(name)?.egress
+    }
+}

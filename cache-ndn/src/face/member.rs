@@ -1,0 +1,244 @@
+//! Another member, whose packets come and go in envelopes.
+
+use std::net::SocketAddr;
+
+use cache_policy::strategy::Note;
+use ndn::link::PitToken;
+use ndn::{Data, Malformed};
+use router_common::envelope::{Envelope, answer, op};
+use router_common::header::{self, Header, kind};
+
+use super::steered::SteeredFace;
+use super::{AnyFace, Face, Received, ReturnPath};
+use crate::batch::Batch;
+use crate::counters::{Counter, Outcome};
+use crate::packet::{Incoming, IncomingData, OutgoingData, Payload, Reply};
+use crate::request::{Request, Role};
+use crate::table::pit::EntryId;
+use crate::transport::Transport;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct MemberFace {
+    address: SocketAddr,
+    /// Its number for the request, which the answer repeats.
+    ticket: u64,
+}
+
+/// Opens the envelope that starts `body`.
+pub(crate) fn receive<'a>(
+    batch: &Batch<'_>,
+    from: SocketAddr,
+    header: &Header,
+    body: &'a [u8],
+) -> Received<'a> {
+    let (envelope, wire) = Envelope::split(body).ok_or(Malformed)?;
+    let [entry, hash, number] =
+        [envelope.ticket, envelope.hash, envelope.number].map(u64::from_be_bytes);
+    let note = || Note::from_bytes(&envelope.note).ok_or(Malformed);
+    let data = || {
+        Data::parse(wire).map(|packet| IncomingData {
+            packet,
+            fresh_ms: number.min(packet.freshness_ms),
+            no_cache: envelope.no_cache != 0,
+        })
+    };
+    let interest = |request| Incoming::Interest {
+        wire,
+        request,
+        is_from_member: true,
+    };
+    Ok(Some(match envelope.op {
+        op::REQUEST => interest(read_request(batch, header, envelope, wire)?),
+        op::PEEK => {
+            // A peek is answered to its sender.
+            (batch.snapshot.members.sender(from)).ok_or(Counter::NotAMember)?;
+            let face = AnyFace::Member(MemberFace {
+                address: from,
+                ticket: entry,
+            });
+            interest(Request::new(face, Note::default(), Role::Peek))
+        }
+        op::DATA => Incoming::MemberData {
+            entry,
+            data: data()?,
+            note: note()?,
+        },
+        op::TRANSFER => Incoming::Transfer {
+            hash,
+            data: data()?,
+            note: note()?,
+        },
+        op::NACK => Incoming::MemberNack {
+            entry,
+            reason: number,
+        },
+        op::ABSENT => Incoming::Absent { entry },
+        _ => return Err(Counter::Malformed),
+    }))
+}
+
+/// Reads what [`hand_over`] wrote. It must name a member, and a client only if that is allowed.
+fn read_request(
+    batch: &Batch<'_>,
+    header: &Header,
+    envelope: &Envelope,
+    interest: &[u8],
+) -> Outcome<Request<AnyFace>> {
+    let address = header::socket_address(envelope.answer_ip, envelope.answer_port);
+    let face = match envelope.answer {
+        answer::MEMBER => AnyFace::Member(MemberFace {
+            address,
+            ticket: u64::from_be_bytes(envelope.ticket),
+        }),
+        answer::CLIENT => AnyFace::Steered(SteeredFace {
+            ingress: address,
+            header: *header,
+        }),
+        _ => return Err(Counter::Malformed),
+    };
+    let token = envelope.token.get(..usize::from(envelope.token_len));
+    let token = token.and_then(PitToken::new).ok_or(Malformed)?;
+    let note = Note::from_bytes(&envelope.note).ok_or(Malformed)?;
+    let members = &batch.snapshot.members;
+    members.sender(address).ok_or(Counter::NotAMember)?;
+    if (face.face().client()).is_some_and(|client| !members.admits(client.ip(), interest)) {
+        return Err(Counter::NotAllowed);
+    }
+    Ok(Request {
+        token,
+        ..Request::new(face, note, Role::Chosen)
+    })
+}
+
+/// Asks a member to answer this node's PIT entry.
+pub(super) fn ask(
+    transport: &mut Transport,
+    member: SocketAddr,
+    interest: &[u8],
+    request: &Request<AnyFace>,
+    entry: EntryId,
+) {
+    let me = MemberFace {
+        address: transport.address(),
+        ticket: entry,
+    };
+    let own = Request {
+        downstream: AnyFace::Member(me),
+        token: PitToken::default(),
+        ..*request
+    };
+    hand_over(transport, member, interest, &own);
+}
+
+/// Asks a member to answer the request's own face.
+pub(super) fn hand_over(
+    transport: &mut Transport,
+    member: SocketAddr,
+    interest: &[u8],
+    request: &Request<AnyFace>,
+) {
+    let blank = Header::new(kind::PEER, request.hash);
+    let (header, answer, address, ticket) =
+        match (request.downstream.face()).return_path(transport.address(), blank) {
+            ReturnPath::Client { header, ingress } => (header, answer::CLIENT, ingress, 0),
+            ReturnPath::Member { address, ticket } => (blank, answer::MEMBER, address, ticket),
+        };
+    let op = if request.role == Role::Peek {
+        op::PEEK
+    } else {
+        op::REQUEST
+    };
+    let token = request.token.as_bytes();
+    let mut envelope = Envelope {
+        answer,
+        answer_ip: header::mapped(address.ip()),
+        answer_port: address.port().to_be_bytes(),
+        token_len: token.len() as u8,
+        note: request.note.to_bytes(),
+        ..Envelope::new(op, ticket, request.hash)
+    };
+    envelope.token[..token.len()].copy_from_slice(token);
+    transport.send(member, &[header.as_bytes(), envelope.as_bytes(), interest]);
+}
+
+/// Sends a member Data that it did not ask for.
+pub(super) fn transfer(
+    transport: &mut Transport,
+    member: SocketAddr,
+    hash: u64,
+    data: OutgoingData<'_>,
+) {
+    send_data(
+        transport,
+        member,
+        Envelope::new(op::TRANSFER, 0, hash),
+        data,
+    );
+}
+
+fn send_data(
+    transport: &mut Transport,
+    member: SocketAddr,
+    blank: Envelope,
+    data: OutgoingData<'_>,
+) {
+    let envelope = Envelope {
+        no_cache: data.no_cache.into(),
+        number: data.fresh_ms.to_be_bytes(),
+        note: data.note.to_bytes(),
+        ..blank
+    };
+    send_envelope(transport, member, &envelope, data.payload);
+}
+
+fn send_envelope(
+    transport: &mut Transport,
+    member: SocketAddr,
+    envelope: &Envelope,
+    payload: Payload<'_>,
+) {
+    let header = Header::new(kind::PEER, u64::from_be_bytes(envelope.hash));
+    let head = |out: &mut Vec<u8>| {
+        out.extend_from_slice(header.as_bytes());
+        out.extend_from_slice(envelope.as_bytes());
+    };
+    transport.send_payload(transport.to(member), head, payload);
+}
+
+impl Face for MemberFace {
+    fn client(&self) -> Option<SocketAddr> {
+        None
+    }
+
+    fn send(
+        &self,
+        transport: &mut Transport,
+        _: &Batch<'_>,
+        request: &Request<AnyFace>,
+        reply: Reply<'_>,
+    ) {
+        let blank = |op| Envelope::new(op, self.ticket, request.hash);
+        let (op, number, packet) = match reply {
+            Reply::Data(data) => return send_data(transport, self.address, blank(op::DATA), data),
+            Reply::Nack { interest, reason } => (op::NACK, reason, interest),
+            Reply::Absent => (op::ABSENT, 0, &[][..]),
+        };
+        let envelope = Envelope {
+            number: number.to_be_bytes(),
+            ..blank(op)
+        };
+        send_envelope(
+            transport,
+            self.address,
+            &envelope,
+            Payload::Borrowed(packet),
+        );
+    }
+
+    fn return_path(&self, _me: SocketAddr, _blank: Header) -> ReturnPath {
+        ReturnPath::Member {
+            address: self.address,
+            ticket: self.ticket,
+        }
+    }
+}

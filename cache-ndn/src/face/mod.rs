@@ -1,0 +1,140 @@
+//! The faces: one file for each kind, which turns its datagrams into packets and replies into datagrams.
+//!
+//! A new kind is a file that implements [`Face`], named in [`AnyFace`]. The tables and pipelines do
+//! not change.
+
+mod link_service;
+pub(crate) mod member;
+pub(crate) mod origin;
+pub(crate) mod steered;
+pub(crate) mod udp;
+
+use std::net::SocketAddr;
+
+use router_common::header::Header;
+
+use self::link_service::LinkService;
+use crate::batch::Batch;
+use crate::forwarder::Faces;
+use crate::packet::{Incoming, OutgoingData, Reply};
+use crate::request::{Downstream, Request};
+use crate::table::pit::EntryId;
+use crate::transport::Transport;
+
+/// What a datagram has brought. A link fragment brings nothing until it completes a packet.
+pub(crate) type Received<'a> = crate::counters::Outcome<Option<Incoming<'a, AnyFace>>>;
+
+/// A face that Interests come by. It is a small value, which any shard can answer.
+trait Face {
+    /// The consumer's address, unless it is a member that asks.
+    fn client(&self) -> Option<SocketAddr>;
+
+    /// See [`Downstream::ingress`].
+    fn ingress(&self) -> Option<SocketAddr> {
+        None
+    }
+
+    /// Answers a request that came by it.
+    fn send(
+        &self,
+        transport: &mut Transport,
+        batch: &Batch<'_>,
+        request: &Request<AnyFace>,
+        reply: Reply<'_>,
+    );
+
+    /// How another node can answer it. `me` is this node's address, and `blank` names no client.
+    fn return_path(&self, me: SocketAddr, blank: Header) -> ReturnPath;
+}
+
+/// Where the answer to a request goes, as members tell each other.
+enum ReturnPath {
+    /// To the header's client, as if from the member at `ingress`.
+    Client { header: Header, ingress: SocketAddr },
+    /// To a member's PIT entry.
+    Member { address: SocketAddr, ticket: u64 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum AnyFace {
+    Udp(udp::UdpFace),
+    Steered(steered::SteeredFace),
+    Member(member::MemberFace),
+}
+
+impl AnyFace {
+    #[inline]
+    fn face(&self) -> &dyn Face {
+        match self {
+            Self::Udp(face) => face,
+            Self::Steered(face) => face,
+            Self::Member(face) => face,
+        }
+    }
+}
+
+impl Downstream for AnyFace {
+    #[inline]
+    fn is_member(&self) -> bool {
+        matches!(self, Self::Member(_))
+    }
+
+    fn is_same_as(&self, other: &Self) -> bool {
+        let is_other = |client| other.face().client() == Some(client);
+        self.face().client().map_or_else(|| self == other, is_other)
+    }
+
+    #[inline]
+    fn ingress(&self) -> Option<SocketAddr> {
+        self.face().ingress()
+    }
+}
+
+/// What one shard's faces share.
+pub(crate) struct FaceSet {
+    pub(crate) transport: Transport,
+    /// Apart, so that clients' fragments cannot push out those of origins.
+    client_links: LinkService,
+    origin_links: LinkService,
+}
+
+impl FaceSet {
+    pub(crate) fn new(transport: Transport) -> Self {
+        Self {
+            transport,
+            client_links: LinkService::default(),
+            origin_links: LinkService::default(),
+        }
+    }
+}
+
+impl Faces for FaceSet {
+    type Downstream = AnyFace;
+
+    #[inline]
+    fn reply(&mut self, batch: &Batch<'_>, request: &Request<AnyFace>, reply: Reply<'_>) {
+        (request.downstream.face()).send(&mut self.transport, batch, request, reply);
+    }
+
+    fn ask_origin(&mut self, origin: SocketAddr, interest: &[u8]) {
+        self.transport.send_to_origin(origin, interest);
+    }
+
+    fn ask_member(
+        &mut self,
+        member: SocketAddr,
+        interest: &[u8],
+        request: &Request<AnyFace>,
+        entry: EntryId,
+    ) {
+        member::ask(&mut self.transport, member, interest, request, entry);
+    }
+
+    fn hand_over(&mut self, member: SocketAddr, interest: &[u8], request: &Request<AnyFace>) {
+        member::hand_over(&mut self.transport, member, interest, request);
+    }
+
+    fn transfer(&mut self, member: SocketAddr, hash: u64, data: OutgoingData<'_>) {
+        member::transfer(&mut self.transport, member, hash, data);
+    }
+}

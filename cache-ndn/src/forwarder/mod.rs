@@ -1,0 +1,154 @@
+//! One shard's forwarder: its faces and tables, and the pipelines between them.
+//!
+//! ```text
+//! interest.rs   incoming Interest ─▶ content store ─▶ hit
+//!                                          └────────▶ miss
+//! upstream.rs   miss ─▶ strategy ─▶ FIB ─▶ PIT ─▶ outgoing Interest;  Nacks and time-outs
+//! data.rs       incoming Data ─▶ PIT ─▶ outgoing Data ─▶ content store;  transfers
+//! ```
+
+mod data;
+mod dispatch;
+mod faces;
+mod interest;
+#[cfg(test)]
+mod tests;
+mod upstream;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use cache_node::{Core, Demand, StrategyDriver};
+use ndn::Interest;
+use parking_lot::Mutex;
+
+use self::dispatch::Stage;
+pub(crate) use self::dispatch::{Dispatcher, Task};
+pub(crate) use self::faces::Faces;
+use crate::batch::Batch;
+use crate::counters::Outcome;
+use crate::packet::Incoming;
+use crate::request::Request;
+use crate::table::content_store::ContentStore;
+use crate::table::measurements::Measurements;
+use crate::table::pit::Pit;
+
+pub(crate) struct Forwarder<F: Faces> {
+    faces: F,
+    pit: Pit<F::Downstream>,
+    content_store: ContentStore,
+    measurements: Measurements,
+    strategy: StrategyDriver,
+    demand: Arc<Mutex<Demand>>,
+    dispatcher: Dispatcher<F::Downstream>,
+}
+
+impl<F: Faces> Forwarder<F> {
+    pub(crate) fn new(
+        faces: F,
+        core: &Arc<Core>,
+        demand: Arc<Mutex<Demand>>,
+        dispatcher: Dispatcher<F::Downstream>,
+    ) -> Self {
+        Self {
+            faces,
+            pit: Pit::default(),
+            content_store: ContentStore::new(core.clone()),
+            measurements: Measurements::default(),
+            strategy: StrategyDriver::new(core.clone()),
+            demand,
+            dispatcher,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn faces(&mut self) -> &mut F {
+        &mut self.faces
+    }
+
+    /// Readies the content store for Interests with these names.
+    #[inline]
+    pub(crate) fn prefetch<'a>(&self, names: impl Iterator<Item = &'a [u8]>) {
+        self.content_store.prefetch(names);
+    }
+
+    /// The requests that wait in the PIT.
+    pub(crate) fn waiting(&self) -> usize {
+        self.pit.waiting()
+    }
+
+    /// When [`Self::time_out`] next has work.
+    pub(crate) fn next_due(&self) -> Option<Instant> {
+        self.pit.next_due().map(|(due, _)| due)
+    }
+
+    /// Sends what a face has received down its pipeline.
+    #[inline]
+    pub(crate) fn receive(
+        &mut self,
+        batch: &Batch<'_>,
+        packet: Incoming<'_, F::Downstream>,
+    ) -> Outcome {
+        match packet {
+            Incoming::Interest {
+                wire,
+                request,
+                is_from_member,
+            } => self.incoming_interest(batch, wire, request, is_from_member),
+            Incoming::OriginData { origin, data } => self.origin_data(batch, origin, &data),
+            Incoming::OriginNack {
+                origin,
+                interest,
+                reason,
+            } => self.origin_nack(batch, origin, &interest, reason),
+            Incoming::MemberData { entry, data, note } => {
+                self.member_data(batch, entry, &data, note)
+            }
+            Incoming::MemberNack { entry, reason } => self.member_nack(batch, entry, Some(reason)),
+            Incoming::Absent { entry } => self.member_nack(batch, entry, None),
+            Incoming::Transfer { hash, data, note } => {
+                self.incoming_transfer(batch, hash, &data, note);
+                Ok(())
+            }
+        }
+    }
+
+    /// Goes on with what the disk or another shard has passed here.
+    pub(crate) fn run(&mut self, batch: &Batch<'_>, task: Task<F::Downstream>) {
+        match task {
+            Task::Interest {
+                wire,
+                request,
+                stage,
+            } => {
+                if let Ok(interest) = Interest::parse(&wire) {
+                    self.resume(batch, &interest, request, stage);
+                }
+            }
+            Task::Transfer {
+                to,
+                hash,
+                note,
+                entry,
+            } => {
+                self.transfer_stored(batch, to, hash, note, &entry);
+            }
+        }
+    }
+
+    fn resume(
+        &mut self,
+        batch: &Batch<'_>,
+        interest: &Interest<'_>,
+        request: Request<F::Downstream>,
+        stage: Stage,
+    ) {
+        match stage {
+            Stage::Read { by_prefix, entry } => {
+                self.after_look_up(batch, interest, &request, by_prefix, entry);
+            }
+            Stage::Missed => self.content_store_miss(batch, interest, request),
+            Stage::Routed(next) => self.forward(batch, interest, request, next),
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Starting the server, and what the rest of a node asks of it.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+
+use anyhow::Result;
+use cache_node::{Core, Snapshot, namespace};
+use cluster::Sender;
+use ndn::Name;
+use rustc_hash::FxHashMap;
+
+use crate::routing::Routing;
+use crate::shard::Pool;
+use crate::stats::{NameDemand, Stats};
+use crate::table::fib::Fib;
+
+/// A node's NDN server, which also takes the other members' probes. Dropping it stops its threads.
+pub struct Server {
+    core: Arc<Core>,
+    /// A lone node with only HTTP origins opens no UDP port.
+    pool: Option<Pool>,
+}
+
+fn needs_udp(snapshot: &Snapshot) -> bool {
+    snapshot.config().nodes.len() > 1 || !Fib::new(snapshot.routes()).is_empty()
+}
+
+impl Server {
+    /// Starts serving.
+    pub fn start(core: Arc<Core>) -> Result<Self> {
+        let snapshot = core.snapshot();
+        let pool = if needs_udp(&snapshot) || !snapshot.config().routers.is_empty() {
+            Some(Pool::start(&core, &core.derive(Routing::new))?)
+        } else {
+            core.derive(warn_of_missing_port);
+            None
+        };
+        Ok(Self { core, pool })
+    }
+
+    /// Its UDP address, if it has one.
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.pool.as_ref().map(Pool::address)
+    }
+
+    /// A socket that sends from that address, for the node's probes.
+    pub fn probe_socket(&self) -> io::Result<Option<UdpSocket>> {
+        self.pool.as_ref().map(Pool::socket).transpose()
+    }
+
+    /// Durably removes the Data with this name, or all under it. Blocks, and gives the number removed.
+    pub fn purge(&self, name: &Name, as_prefix: bool) -> Result<u64> {
+        let (name, _) = ndn::name::split_digest(name.as_bytes());
+        let key = [&[namespace::NDN], name].concat();
+        Ok(self.core.purge(&key, as_prefix)?)
+    }
+
+    /// Its counters.
+    pub fn stats(&self) -> Stats {
+        self.pool.as_ref().map(Pool::stats).unwrap_or_default()
+    }
+
+    /// Whether any request waits for an answer.
+    pub fn is_busy(&self) -> bool {
+        self.stats().waiting > 0
+    }
+
+    /// The names that clients asked for most, by the member that they asked. Each shard gives its
+    /// `most` busiest. Requests that came through a member that has since left count as this node's.
+    pub fn demand(&self, most: usize) -> Vec<NameDemand> {
+        let snapshot = self.core.snapshot();
+        let config = snapshot.config();
+        let member = |ingress: Option<SocketAddr>| match ingress
+            .and_then(|ingress| snapshot.members.sender(ingress))
+        {
+            Some(Sender::Router(index)) => &config.routers[index].name,
+            Some(Sender::Node(node)) => &config.node(node).name,
+            None => &config.node(snapshot.me()).name,
+        };
+        let mut merged = FxHashMap::<(Vec<u8>, &String), (u64, u64)>::default();
+        for demand in self.pool.iter().flat_map(Pool::demands) {
+            for (ingress, (name, requests, bytes)) in demand.lock().by_ingress(most) {
+                let tally = merged.entry((name.to_vec(), member(ingress))).or_default();
+                *tally = (tally.0 + requests, bytes);
+            }
+        }
+        let named = |((name, entry), (requests, bytes)): ((Vec<u8>, &String), _)| {
+            let (name, entry) = (Name::from_bytes(&name).ok()?, entry.clone());
+            Some(NameDemand {
+                name,
+                entry,
+                requests,
+                bytes,
+            })
+        };
+        merged.into_iter().filter_map(named).collect()
+    }
+}
+
+/// Follows the cluster file for a server that has no port.
+fn warn_of_missing_port(
+    snapshot: &Arc<Snapshot>,
+    earlier: Option<&Arc<Snapshot>>,
+) -> Arc<Snapshot> {
+    if earlier.is_some_and(|earlier| !snapshot.has_config_of(earlier)) && needs_udp(snapshot) {
+        tracing::warn!(
+            target: "cache_node::node",
+            "this node started alone and without NDN: restart it so that other members can reach it"
+        );
+    }
+    snapshot.clone()
+}

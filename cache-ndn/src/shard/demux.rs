@@ -1,0 +1,164 @@
+//! Sorts out what arrives at a shard: who sent it, and which face or check it is for.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use cache_node::Core;
+use cache_store::PREFETCHED;
+use cluster::Sender;
+use ndn::Malformed;
+use router_common::header::{Header, MAGIC, kind};
+use router_common::{Span, packet};
+
+use crate::audit::{Auditor, probe, trial};
+use crate::batch::Batch;
+use crate::counters::{Counter, Outcome};
+use crate::face::{FaceSet, Received, member, origin, steered, udp};
+use crate::forwarder::Forwarder;
+use crate::mailbox::Message;
+use crate::shard_handle::Shards;
+use crate::transport::{Arrival, Inbox, Sockets, Transport};
+
+/// A socket that takes both IP versions shows IPv4 senders as mapped.
+fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
+}
+
+/// The name in a client's request, steered or not.
+fn name_asked(datagram: &[u8]) -> Option<&[u8]> {
+    let bytes = Header::split(datagram).map_or(datagram, |(_, body)| body);
+    let whole = Span {
+        start: 0,
+        end: bytes.len(),
+    };
+    Some(packet::request(bytes, whole).ok()?.name.of(bytes))
+}
+
+pub(super) struct Demux<'a> {
+    pub(super) forwarder: Forwarder<FaceSet>,
+    auditor: Auditor<'a>,
+    core: &'a Core,
+    shards: &'a Shards,
+}
+
+impl<'a> Demux<'a> {
+    pub(super) fn new(
+        core: &'a Arc<Core>,
+        shards: &'a Shards,
+        forwarder: Forwarder<FaceSet>,
+    ) -> Self {
+        Self {
+            forwarder,
+            auditor: Auditor::new(shards),
+            core,
+            shards,
+        }
+    }
+
+    #[inline]
+    pub(super) fn transport(&mut self) -> &mut Transport {
+        &mut self.forwarder.faces().transport
+    }
+
+    pub(super) fn receive_all(&mut self, batch: &Batch<'_>, inbox: &Inbox) {
+        for group in inbox.groups(PREFETCHED) {
+            if group.len() > 2 {
+                let names = group.clone().filter_map(|(_, bytes)| name_asked(bytes));
+                self.forwarder.prefetch(names);
+            }
+            for (arrival, bytes) in group {
+                if let Err(reason) = self.receive(batch, arrival, bytes) {
+                    batch.count(reason);
+                }
+            }
+        }
+    }
+
+    pub(super) fn take_message(&mut self, batch: &Batch<'_>, message: Message) {
+        let (transport, mut outcome) = (&mut self.forwarder.faces().transport, Ok(()));
+        match message {
+            Message::Task(task) => self.forwarder.run(batch, task),
+            Message::Datagram(arrival, bytes) => outcome = self.receive(batch, arrival, &bytes),
+            Message::Audit(audit) => outcome = self.auditor.add_to(transport, batch, audit),
+            Message::TestXsk(witness) => Auditor::test_xsk(transport, batch, witness),
+        }
+        if let Err(reason) = outcome {
+            batch.count(reason);
+        }
+    }
+
+    #[inline]
+    fn receive(&mut self, batch: &Batch<'_>, arrival: Arrival, bytes: &[u8]) -> Outcome {
+        let (faces, whole) = (self.forwarder.faces(), &mut Vec::new());
+        let packet = if arrival.socket != Sockets::LISTENER {
+            origin::receive(faces, batch, canonical(arrival.from), bytes, whole)?
+        } else if bytes.first() == Some(&MAGIC) {
+            self.receive_from_member(batch, arrival, bytes, whole)?
+        } else {
+            match udp::receive(faces, batch, arrival, bytes, whole) {
+                Ok(packet) => packet,
+                Err(reason) => {
+                    return trial::end(&mut faces.transport, batch, arrival.from, bytes)
+                        .ok_or(reason);
+                }
+            }
+        };
+        packet.map_or(Ok(()), |packet| self.forwarder.receive(batch, packet))
+    }
+
+    #[inline]
+    fn receive_from_member<'b>(
+        &mut self,
+        batch: &Batch<'_>,
+        arrival: Arrival,
+        bytes: &'b [u8],
+        whole: &'b mut Vec<u8>,
+    ) -> Received<'b> {
+        let (snapshot, from, faces) = (batch.snapshot, arrival.from, self.forwarder.faces());
+        let sender = snapshot
+            .members
+            .sender(canonical(from))
+            .ok_or(Counter::NotAMember)?;
+        let (header, body) = Header::split(bytes).ok_or(Malformed)?;
+        let transport = &mut faces.transport;
+        match (header.kind, sender) {
+            (kind::REQUEST | kind::SPREAD, Sender::Router(router)) => {
+                let received = steered::receive(faces, batch, router, header, body, whole);
+                let is_from_kernel =
+                    from.port() != snapshot.config().routers[router].member_address().port();
+                // The router has let this client in, so a refusal means that the header was spoilt.
+                if is_from_kernel && !matches!(received, Err(Counter::NotAllowed)) {
+                    self.auditor.count_arrival(router);
+                }
+                return received;
+            }
+            (kind::PEER, _) => {
+                let owner =
+                    usize::from(u16::from_be_bytes(header.shard_key)) % self.shards.all.len();
+                if owner == self.shards.own_index {
+                    return member::receive(batch, from, header, body);
+                }
+                (self.shards).post(owner, Message::Datagram(arrival, bytes.to_vec()))?;
+            }
+            // The answer to a request that this node's own client made, and that it handed over.
+            (kind::REPLY, Sender::Node(_)) if snapshot.members.allows(header.client().ip()) => {
+                transport.send(header.client(), &[body]);
+            }
+            (kind::PROBE, _) => {
+                let witness =
+                    probe::answer(transport, batch, self.core.lifecycle(), sender, from, body);
+                witness.inspect(|&witness| self.auditor.note_witness(witness));
+            }
+            (kind::PROBE_ACK, Sender::Node(node)) => {
+                self.core.take_probe_answer(snapshot, node, body);
+            }
+            (kind::AUDIT, Sender::Router(router)) => {
+                self.auditor.start(batch, router, header, body)?;
+            }
+            (kind::ECHO, _) => self.auditor.take_echo(transport, batch, body)?,
+            (kind::TRIAL, Sender::Router(router)) => trial::start(transport, batch, router, body)?,
+            _ => return Err(Counter::Malformed),
+        }
+        Ok(None)
+    }
+}
