@@ -8,8 +8,9 @@ use bench_kit::MemoryCap;
 
 use crate::chart::Ratio;
 use crate::client::Client;
-use crate::contest::{Contest, Plan, TURN};
+use crate::contest::{Contest, TURN};
 use crate::hits::{fill, lone_node, start_responder};
+use crate::plan::Plan;
 use crate::wire::{Wire, server};
 
 const LARGE: u16 = 8000;

@@ -4,7 +4,8 @@
 use std::net::SocketAddr;
 
 use ndn::{Data, DataBuilder, InterestBuilder, Name};
-use router_common::ethernet::UdpFrame;
+use router_common::ethernet::{ETHERNET_BYTES, UdpFrame};
+use router_common::ip::datagram_overhead;
 
 const GENERIC: u32 = 8;
 pub(crate) const NAME_BYTES: usize = 64;
@@ -49,6 +50,9 @@ pub(crate) fn sample(content_bytes: u16) -> (Vec<u8>, [usize; 3]) {
     let (name, content) = (span(parsed.name), span(parsed.content));
     (wire, [name.1, content.0, content.1])
 }
+
+/// Ethernet, IPv4 and UDP.
+pub(crate) const HEADERS_BYTES: usize = ETHERNET_BYTES + datagram_overhead(false);
 
 /// An Ethernet frame around a datagram.
 pub(crate) fn frame(

@@ -7,18 +7,12 @@ use bench_kit::Rounds;
 use output::{Row, table};
 
 use crate::client::Count;
+use crate::plan::Plan;
 use crate::wire::Wire;
 
 /// Short, since a shared machine's speed changes from one second to the next.
 pub(crate) const TURN: Duration = Duration::from_millis(100);
 const TURNS_IN_ROUND: usize = 10;
-
-pub(crate) struct Plan {
-    pub(crate) rounds: usize,
-    pub(crate) only: String,
-    pub(crate) load_core: usize,
-    pub(crate) measured_core: usize,
-}
 
 /// One server on its wire, and the load for it.
 pub(crate) struct Contender<L> {

@@ -10,8 +10,8 @@ use router_common::table::BUCKETS;
 use testkit::{Origin, Peer, interest, name};
 
 use crate::chart::Ratio;
-use crate::contest::Plan;
 use crate::cost;
+use crate::plan::Plan;
 
 const FAMILY: Family = Family::V4;
 const ASK_EVERY: Duration = Duration::from_millis(5);

@@ -17,8 +17,8 @@ use router_user::{Forwarding, Program};
 
 use crate::catalogue::{self, NAME_BYTES};
 use crate::chart::Ratio;
-use crate::contest::Plan;
 use crate::generator;
+use crate::plan::Plan;
 
 const PACKETS: u32 = 100_000;
 const TURN: u32 = 10_000;

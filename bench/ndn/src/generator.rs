@@ -16,8 +16,8 @@ use aya::{Ebpf, EbpfLoader};
 use memmap2::{MmapMut, MmapOptions};
 
 use self::layout::{FRAME_BYTES, Load, SEED_BYTES};
+use crate::catalogue::HEADERS_BYTES;
 use crate::client::Count;
-use crate::wire::HEADERS_BYTES;
 
 /// Made by `cargo xtask build-ebpf`.
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../load.bpf.o");

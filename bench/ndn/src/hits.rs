@@ -3,12 +3,13 @@
 use anyhow::Result;
 use cluster::{Config, Size};
 
-use crate::catalogue;
+use crate::catalogue::{self, HEADERS_BYTES};
 use crate::chart::Ratio;
 use crate::client::Client;
-use crate::contest::{Contest, Plan, TURN};
+use crate::contest::{Contest, TURN};
 use crate::generator::{Answer, Generator};
-use crate::wire::{FAMILY, HEADERS_BYTES, Wire, server};
+use crate::plan::Plan;
+use crate::wire::{FAMILY, Wire, server};
 
 pub(crate) const CONTENT_BYTES: u16 = 1024;
 pub(crate) const NAMES: u32 = 10_000;

@@ -6,10 +6,11 @@ use output::{Row, table};
 
 use crate::chart::Ratio;
 use crate::client::Client;
-use crate::contest::{Contest, Plan};
+use crate::contest::Contest;
 use crate::hits::{
     CONTENT_BYTES, HOT_NAMES, NAMES, fill, lone_node, start_hot_router, start_responder,
 };
+use crate::plan::Plan;
 use crate::wire::{Wire, server};
 
 const RATE: u32 = 50_000;

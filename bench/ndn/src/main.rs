@@ -10,6 +10,7 @@ mod cost;
 mod generator;
 mod hits;
 mod latency;
+mod plan;
 mod responder;
 mod steering;
 mod wire;
@@ -21,7 +22,7 @@ use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
 
 use crate::chart::Ratio;
-use crate::contest::Plan;
+use crate::plan::Plan;
 
 type Part = fn(&Plan) -> Result<Vec<Ratio>>;
 

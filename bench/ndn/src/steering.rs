@@ -7,11 +7,12 @@ use aya::programs::XdpMode;
 use cluster::XdpMode::{Native, Off};
 use router_common::header::HEADER_BYTES;
 
-use crate::catalogue::{self, NAME_BYTES};
+use crate::catalogue::{self, HEADERS_BYTES, NAME_BYTES};
 use crate::chart::Ratio;
-use crate::contest::{Contest, Plan, TURN};
+use crate::contest::{Contest, TURN};
 use crate::generator::{self, Answer, Generator};
-use crate::wire::{FAMILY, HEADERS_BYTES, Wire};
+use crate::plan::Plan;
+use crate::wire::{FAMILY, Wire};
 
 const NAMES: u32 = 10_000;
 /// Few and long-lived, which suits the peers, since they keep state for each.

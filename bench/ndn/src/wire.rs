@@ -9,17 +9,13 @@ use anyhow::{Context, Result, ensure};
 use cluster::Config;
 use datapath::{Interface, Network};
 use lab::{Family, Hosts, Lab, Namespace};
-use router_common::ethernet::ETHERNET_BYTES;
-use router_common::ip::datagram_overhead;
 use testkit::Daemon;
 
 use crate::catalogue::{self, NAME_BYTES};
-use crate::contest::Plan;
 use crate::generator::{Answer, Generator};
+use crate::plan::Plan;
 
 pub(crate) const FAMILY: Family = Family::V4;
-/// Ethernet, IPv4 and UDP.
-pub(crate) const HEADERS_BYTES: usize = ETHERNET_BYTES + datagram_overhead(false);
 const FIRST_PORT: u16 = 20_000;
 
 /// The far side's address.
