@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::Instant;
 
-use cluster::{Config, Handover, Members, NodeId, NodeView, Routes, Watch};
+use cluster::{Config, Handover, HealthWatch, Members, NodeId, NodeView, Routes};
 use router_common::audit;
 
 use crate::snapshot::Snapshot;
@@ -12,7 +12,7 @@ use crate::snapshot::Snapshot;
 pub(crate) struct Membership {
     me: NodeId,
     routes: Routes,
-    pub(crate) watch: Watch,
+    pub(crate) watch: HealthWatch,
     handover: Handover,
     members: Arc<Members>,
 }
@@ -23,7 +23,7 @@ impl Membership {
             me,
             members: Arc::new(Members::new(&config)),
             handover: Handover::new(Instant::now()),
-            watch: Watch::new(config.clone()),
+            watch: HealthWatch::new(config.clone()),
             routes: Routes::new(config).with_up(|node| node == me),
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use cache_policy::strategy::View;
-use cluster::{Answers, Config, Handover, Members, NodeId, NodeView, Routes};
+use cluster::{Config, Handover, Members, NodeId, NodeView, ProbeAnswers, Routes};
 
 /// One revision of the cluster file, with the nodes that are up.
 pub struct Snapshot {
@@ -13,7 +13,7 @@ pub struct Snapshot {
     /// Who is a member, and who is a client.
     pub members: Arc<Members>,
     pub(crate) handover: Handover,
-    pub(crate) answers: Answers,
+    pub(crate) answers: ProbeAnswers,
 }
 
 impl Snapshot {

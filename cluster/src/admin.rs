@@ -8,8 +8,8 @@ use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::Config;
-use crate::error::Place;
-use crate::validate::Verdict;
+use crate::error::KeyPath;
+use crate::validate::Checked;
 
 /// Takes NDN's port, 6363, to 9363.
 const PORT_OFFSET: u16 = 3000;
@@ -59,7 +59,7 @@ impl Config {
 }
 
 /// No two members may be given one address on one machine.
-pub(crate) fn check(config: &Config) -> Verdict {
+pub(crate) fn check(config: &Config) -> Checked {
     let routers = config.routers.iter().enumerate();
     let routers =
         routers.map(|(at, one)| ("router", at, &one.name, one.listen, one.own_ip(), one.admin));
@@ -80,9 +80,9 @@ pub(crate) fn check(config: &Config) -> Verdict {
             continue;
         };
         let key = "admin";
-        let place = Place { table, index, key };
+        let place = KeyPath { table, index, key };
         if address.port() == 0 {
-            let place = admin.map_or(Place::top(key), |_| place);
+            let place = admin.map_or(KeyPath::top(key), |_| place);
             return Err((place, "commands cannot find an admin port of 0".to_owned()));
         }
         if let Some(other) = owners.insert((own_ip, address), name) {

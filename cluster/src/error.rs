@@ -17,13 +17,13 @@ pub struct ConfigError {
 
 /// A key's place in the document: `node`, then 2, then `weight`, say.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Place {
+pub(crate) struct KeyPath {
     pub(crate) table: &'static str,
     pub(crate) index: usize,
     pub(crate) key: &'static str,
 }
 
-impl Place {
+impl KeyPath {
     pub(crate) fn top(table: &'static str) -> Self {
         Self {
             table,

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use router_common::header::MEMBER_PORT;
 use serde::{Deserialize, Serialize};
 
-use crate::values::{OriginUrl, Size, Span, as_text, is_default, networks, word_enum};
+use crate::values::{OriginUrl, Size, TimeSpan, as_text, is_default, networks, word_enum};
 use crate::{NodeId, Tuning};
 
 /// The version of the file format.
@@ -41,7 +41,7 @@ pub struct Config {
     /// If set, larger NDN packets go to clients as link fragments of at most this many bytes.
     pub link_mtu: Option<u16>,
     /// How long after a change a new home asks the previous one. Ten minutes if absent.
-    pub handover: Option<Span>,
+    pub handover: Option<TimeSpan>,
     /// The strategy's settings.
     #[serde(default, skip_serializing_if = "is_default")]
     pub tuning: Tuning,
@@ -166,7 +166,7 @@ pub struct Node {
     /// CL4M: its betweenness centrality.
     pub betweenness: Option<f32>,
     /// Random walk: how much of the search time one step from here uses. 1 ms if absent.
-    pub step_time: Option<Span>,
+    pub step_time: Option<TimeSpan>,
     /// BIG: the part of its store for each edge node. Equal parts if absent.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub allotments: BTreeMap<String, Size>,
@@ -183,7 +183,7 @@ pub struct Node {
 #[serde(deny_unknown_fields, default)]
 pub struct HealthSettings {
     /// The time between probes.
-    pub interval: Span,
+    pub interval: TimeSpan,
     /// Probes missed in a row that take a node out.
     pub fall: u32,
     /// Probes answered in a row that bring it back. This doubles each time that it flaps.
@@ -193,7 +193,7 @@ pub struct HealthSettings {
 impl Default for HealthSettings {
     fn default() -> Self {
         Self {
-            interval: Span(Duration::from_millis(100)),
+            interval: TimeSpan(Duration::from_millis(100)),
             fall: 4,
             rise: 3,
         }

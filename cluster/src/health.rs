@@ -65,9 +65,9 @@ impl Health {
 
 /// Where the thread that receives answers leaves them for the prober.
 #[derive(Clone)]
-pub struct Answers(Arc<[AtomicU8]>);
+pub struct ProbeAnswers(Arc<[AtomicU8]>);
 
-impl Answers {
+impl ProbeAnswers {
     /// Notes a node's answer, given the body of its acknowledgement. Says whether it is serving.
     pub fn record(&self, node: NodeId, body: &[u8]) -> bool {
         let is_serving = body.first() == Some(&1);
@@ -79,17 +79,17 @@ impl Answers {
 }
 
 /// The health of all nodes of one cluster file. A new node is down until its first answer.
-pub struct Watch {
+pub struct HealthWatch {
     config: Arc<Config>,
     nodes: Vec<Health>,
-    answers: Answers,
+    answers: ProbeAnswers,
     rounds: u32,
 }
 
-impl Watch {
+impl HealthWatch {
     /// Starts with every node down.
     pub fn new(config: Arc<Config>) -> Self {
-        let answers = Answers(config.nodes.iter().map(|_| AtomicU8::new(SILENT)).collect());
+        let answers = ProbeAnswers(config.nodes.iter().map(|_| AtomicU8::new(SILENT)).collect());
         Self {
             nodes: vec![Health::default(); config.nodes.len()],
             config,
@@ -116,7 +116,7 @@ impl Watch {
     }
 
     /// Where to record answers.
-    pub fn answers(&self) -> Answers {
+    pub fn answers(&self) -> ProbeAnswers {
         self.answers.clone()
     }
 

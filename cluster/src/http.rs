@@ -6,9 +6,9 @@ use std::time::Duration;
 use cache_policy::strategy::StrategyKind;
 use serde::{Deserialize, Serialize};
 
-use crate::error::Place;
-use crate::validate::{Verdict, require};
-use crate::{Config, HttpUrl, Origin, OriginUrl, Span};
+use crate::error::KeyPath;
+use crate::validate::{Checked, require};
+use crate::{Config, HttpUrl, Origin, OriginUrl, TimeSpan};
 
 const MAX_CERTIFICATES: usize = 1024;
 const MAX_CONNECTIONS: u32 = 1_000_000;
@@ -25,19 +25,19 @@ const UNSUPPORTED: [StrategyKind; 4] = [
 #[serde(deny_unknown_fields, default)]
 pub struct HttpSettings {
     /// The lifetime of responses that state none. If absent, it follows from `Last-Modified`.
-    pub default_lifetime: Option<Span>,
+    pub default_lifetime: Option<TimeSpan>,
     /// How long past its lifetime a response stands in for a failing origin, unless it says so itself.
-    pub stale_if_error: Option<Span>,
+    pub stale_if_error: Option<TimeSpan>,
     /// Whether `Set-Cookie` is stored and sent to other clients, as RFC 9111 allows.
     pub share_cookies: bool,
     /// The most connections from clients, at each node.
     pub max_connections: u32,
     /// The time that a client has for its TLS handshake and a request's head.
-    pub header_timeout: Span,
+    pub header_timeout: TimeSpan,
     /// How long a client may neither send nor read.
-    pub client_timeout: Span,
+    pub client_timeout: TimeSpan,
     /// How long an origin may be silent.
-    pub origin_timeout: Span,
+    pub origin_timeout: TimeSpan,
     /// A PEM file of the authorities that vouch for origins, in place of the system's.
     pub origin_ca: Option<PathBuf>,
     /// What `https` listeners present. The first is for clients that name none of the others.
@@ -62,9 +62,9 @@ impl Default for HttpSettings {
             stale_if_error: None,
             share_cookies: false,
             max_connections: 20_000,
-            header_timeout: Span(Duration::from_secs(10)),
-            client_timeout: Span(Duration::from_mins(1)),
-            origin_timeout: Span(Duration::from_mins(1)),
+            header_timeout: TimeSpan(Duration::from_secs(10)),
+            client_timeout: TimeSpan(Duration::from_mins(1)),
+            origin_timeout: TimeSpan(Duration::from_mins(1)),
             origin_ca: None,
             certificates: Vec::new(),
         }
@@ -104,11 +104,11 @@ impl Origin {
     }
 }
 
-pub(crate) fn check(config: &Config) -> Verdict {
+pub(crate) fn check(config: &Config) -> Checked {
     let strategy = config.strategy;
     require(
         !config.serves_http() || Config::http_supports(strategy),
-        Place::top("strategy"),
+        KeyPath::top("strategy"),
         || {
             let supported = StrategyKind::ALL.into_iter();
             let supported = supported.filter(|&kind| Config::http_supports(kind));
@@ -126,12 +126,12 @@ pub(crate) fn check(config: &Config) -> Verdict {
     listeners(config)
 }
 
-fn settings(http: &HttpSettings) -> Verdict {
-    let place = |key| Place {
+fn settings(http: &HttpSettings) -> Checked {
+    let place = |key| KeyPath {
         key,
-        ..Place::top("http")
+        ..KeyPath::top("http")
     };
-    for (key, Span(timeout)) in [
+    for (key, TimeSpan(timeout)) in [
         ("header_timeout", http.header_timeout),
         ("client_timeout", http.client_timeout),
         ("origin_timeout", http.origin_timeout),
@@ -153,10 +153,10 @@ fn settings(http: &HttpSettings) -> Verdict {
     )
 }
 
-fn origins(config: &Config) -> Verdict {
+fn origins(config: &Config) -> Checked {
     for (index, origin) in config.origins.iter().enumerate() {
         let table = "origin";
-        let place = |key| Place { table, index, key };
+        let place = |key| KeyPath { table, index, key };
         if let OriginUrl::Http(url) = &origin.url {
             let key = |cause: &str| {
                 if cause.starts_with("the host") {
@@ -181,11 +181,11 @@ fn origins(config: &Config) -> Verdict {
     Ok(())
 }
 
-fn listeners(config: &Config) -> Verdict {
+fn listeners(config: &Config) -> Checked {
     for (index, node) in config.nodes.iter().enumerate() {
         for (key, address) in [("http", node.http), ("https", node.https)] {
             let table = "node";
-            let place = Place { table, index, key };
+            let place = KeyPath { table, index, key };
             let Some(address) = address else { continue };
             require(config.serves_http(), place, || {
                 format!("{key} needs an origin whose url starts with http:// or https://")

@@ -20,7 +20,7 @@ pub use admin::{AdminAddress, AdminSettings};
 pub use buckets::Buckets;
 pub use error::ConfigError;
 pub use file::{Config, Group, HealthSettings, Node, Origin, ReplyMode, Router, XdpMode};
-pub use health::{Answers, Watch};
+pub use health::{HealthWatch, ProbeAnswers};
 pub use http::{Certificate, HttpSettings};
 pub use members::{Members, Sender};
 pub use pins::Pins;
@@ -28,7 +28,7 @@ pub use read::MAX_FILE_BYTES;
 pub use routes::{Handover, Routes};
 pub use tuning::Tuning;
 pub use url::{BadUrl, HttpUrl};
-pub use values::{OriginUrl, Size, Span, network, steering_hash};
+pub use values::{OriginUrl, Size, TimeSpan, network, steering_hash};
 pub use view::NodeView;
 
 /// A node's place among the file's `[[node]]` tables.

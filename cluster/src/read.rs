@@ -7,7 +7,7 @@ use std::path::Path;
 
 use serde::Deserialize;
 
-use crate::error::Place;
+use crate::error::KeyPath;
 use crate::file::VERSION;
 use crate::{Config, ConfigError, validate};
 
@@ -74,7 +74,7 @@ fn other_version(text: &str) -> Option<ConfigError> {
         version: u32,
     }
     let Versioned { version } = toml::from_str(text).ok()?;
-    let offset = Place::top("version").offset(text);
+    let offset = KeyPath::top("version").offset(text);
     (version != VERSION)
         .then(|| ConfigError::at(text.as_bytes(), offset, validate::wrong_version(version)))
 }

@@ -15,12 +15,12 @@ const MAX_EARLIER: usize = 4;
 /// A cluster file's tables, and the nodes that are up. Cheap to clone.
 #[derive(Clone)]
 pub struct Routes {
-    layout: Arc<Layout>,
+    layout: Arc<Tables>,
     up: Arc<[bool]>,
 }
 
 /// What follows from the file alone.
-struct Layout {
+struct Tables {
     config: Arc<Config>,
     ids: FxHashMap<String, NodeId>,
     cluster_of: Vec<usize>,
@@ -62,7 +62,7 @@ impl Routes {
             .collect();
         let up = vec![true; config.nodes.len()].into();
         Self {
-            layout: Arc::new(Layout {
+            layout: Arc::new(Tables {
                 config,
                 ids,
                 cluster_of,

@@ -8,7 +8,7 @@ use router_common::ranges::MAX_RANGES;
 use router_common::table::MAX_NODES;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::error::{Place, closest};
+use crate::error::{KeyPath, closest};
 use crate::file::VERSION;
 use crate::{Config, Node, OriginUrl, Router, Size, steering_hash};
 
@@ -22,9 +22,9 @@ const MAX_THREADS: u16 = 256;
 const MIN_CAPACITY: Size = Size(1 << 20);
 const MIN_LINK_MTU: u16 = 256;
 
-pub(crate) type Verdict = Result<(), (Place, String)>;
+pub(crate) type Checked = Result<(), (KeyPath, String)>;
 
-pub(crate) fn require(holds: bool, place: Place, cause: impl FnOnce() -> String) -> Verdict {
+pub(crate) fn require(holds: bool, place: KeyPath, cause: impl FnOnce() -> String) -> Checked {
     if holds { Ok(()) } else { Err((place, cause())) }
 }
 
@@ -32,7 +32,7 @@ pub(crate) fn wrong_version(version: u32) -> String {
     format!("this file is version {version}, and this hashroute reads version {VERSION}")
 }
 
-pub(crate) fn check(config: &Config) -> Verdict {
+pub(crate) fn check(config: &Config) -> Checked {
     settings(config)?;
     members(config)?;
     crate::admin::check(config)?;
@@ -40,14 +40,14 @@ pub(crate) fn check(config: &Config) -> Verdict {
     let names = Names::of(config);
     origins(config, &names)?;
     for (index, router) in config.routers.iter().enumerate() {
-        self::router(router, &names, |key| Place {
+        self::router(router, &names, |key| KeyPath {
             table: "router",
             index,
             key,
         })?;
     }
     for (index, node) in config.nodes.iter().enumerate() {
-        self::node(node, &names, |key| Place {
+        self::node(node, &names, |key| KeyPath {
             table: "node",
             index,
             key,
@@ -57,8 +57,8 @@ pub(crate) fn check(config: &Config) -> Verdict {
     pins(config)
 }
 
-fn settings(config: &Config) -> Verdict {
-    require(config.version == VERSION, Place::top("version"), || {
+fn settings(config: &Config) -> Checked {
+    require(config.version == VERSION, KeyPath::top("version"), || {
         wrong_version(config.version)
     })?;
     for (table, count, least, most) in [
@@ -68,13 +68,13 @@ fn settings(config: &Config) -> Verdict {
         ("router", config.routers.len(), 0, MAX_ROUTERS),
         ("cluster", config.groups.len(), 0, MAX_NODES),
     ] {
-        require((least..=most).contains(&count), Place::top(table), || {
+        require((least..=most).contains(&count), KeyPath::top(table), || {
             format!("there must be {least} to {most} entries of {table:?}, not {count}")
         })?;
     }
     require(
         config.link_mtu.is_none_or(|mtu| mtu >= MIN_LINK_MTU),
-        Place::top("link_mtu"),
+        KeyPath::top("link_mtu"),
         || format!("link_mtu must be at least {MIN_LINK_MTU}"),
     )?;
     let health = config.health;
@@ -82,17 +82,17 @@ fn settings(config: &Config) -> Verdict {
         && [health.fall, health.rise]
             .iter()
             .all(|count| (1..=1000).contains(count));
-    require(sane, Place::top("health"), || {
+    require(sane, KeyPath::top("health"), || {
         "interval must be 10ms to 1m, and fall and rise 1 to 1000".to_owned()
     })?;
     config
         .params()
         .check()
-        .map_err(|error| (Place::top("tuning"), error.to_string()))
+        .map_err(|error| (KeyPath::top("tuning"), error.to_string()))
 }
 
 /// Names and addresses, which tell members apart.
-fn members(config: &Config) -> Verdict {
+fn members(config: &Config) -> Checked {
     let routers = config
         .routers
         .iter()
@@ -106,7 +106,7 @@ fn members(config: &Config) -> Verdict {
     let (mut names, mut addresses) = (FxHashSet::default(), FxHashMap::default());
     let first: SocketAddr = config.nodes[0].listen;
     for (table, index, name, listen) in routers.chain(nodes) {
-        let place = |key| Place { table, index, key };
+        let place = |key| KeyPath { table, index, key };
         let plain = name.starts_with(|first: char| first.is_ascii_alphanumeric())
             && name
                 .bytes()
@@ -146,14 +146,14 @@ fn members(config: &Config) -> Verdict {
 }
 
 /// The addresses by which nodes tell routers apart.
-fn own_addresses(config: &Config) -> Verdict {
+fn own_addresses(config: &Config) -> Checked {
     let (mut owners, mut sharers) = (FxHashMap::default(), FxHashMap::<_, usize>::default());
     for router in &config.routers {
         *sharers.entry(router.listen).or_default() += 1;
     }
     for (index, router) in config.routers.iter().enumerate() {
         let (name, ip, own) = (&router.name, router.own_ip(), router.member_address());
-        let place = Place {
+        let place = KeyPath {
             table: "router",
             index,
             key: router.address.map_or("listen", |_| "address"),
@@ -202,11 +202,11 @@ impl<'a> Names<'a> {
         }
     }
 
-    fn node<'n>(&self, names: impl IntoIterator<Item = &'n String>, place: Place) -> Verdict {
+    fn node<'n>(&self, names: impl IntoIterator<Item = &'n String>, place: KeyPath) -> Checked {
         known(&self.nodes, "node", names, place)
     }
 
-    fn cluster<'n>(&self, names: impl IntoIterator<Item = &'n String>, place: Place) -> Verdict {
+    fn cluster<'n>(&self, names: impl IntoIterator<Item = &'n String>, place: KeyPath) -> Checked {
         known(&self.clusters, "node's cluster", names, place)
     }
 }
@@ -215,8 +215,8 @@ fn known<'n>(
     set: &FxHashSet<&str>,
     what: &str,
     names: impl IntoIterator<Item = &'n String>,
-    place: Place,
-) -> Verdict {
+    place: KeyPath,
+) -> Checked {
     names.into_iter().try_for_each(|name| {
         require(set.contains(name.as_str()), place, || {
             let hint = closest(name, set.iter().copied())
@@ -226,9 +226,9 @@ fn known<'n>(
     })
 }
 
-fn origins(config: &Config, names: &Names<'_>) -> Verdict {
+fn origins(config: &Config, names: &Names<'_>) -> Checked {
     for (index, origin) in config.origins.iter().enumerate() {
-        let place = |key| Place {
+        let place = |key| KeyPath {
             table: "origin",
             index,
             key,
@@ -249,7 +249,7 @@ fn origins(config: &Config, names: &Names<'_>) -> Verdict {
     Ok(())
 }
 
-fn router(router: &Router, names: &Names<'_>, place: impl Fn(&'static str) -> Place) -> Verdict {
+fn router(router: &Router, names: &Names<'_>, place: impl Fn(&'static str) -> KeyPath) -> Checked {
     require(
         (1..=MAX_INTERFACE_BYTES).contains(&router.interface.len()),
         place("interface"),
@@ -269,7 +269,7 @@ fn router(router: &Router, names: &Names<'_>, place: impl Fn(&'static str) -> Pl
     })
 }
 
-fn node(node: &Node, names: &Names<'_>, place: impl Fn(&'static str) -> Place) -> Verdict {
+fn node(node: &Node, names: &Names<'_>, place: impl Fn(&'static str) -> KeyPath) -> Checked {
     require(node.capacity >= MIN_CAPACITY, place("capacity"), || {
         format!(
             "capacity must be at least {MIN_CAPACITY}, not {}",
@@ -322,9 +322,9 @@ fn node(node: &Node, names: &Names<'_>, place: impl Fn(&'static str) -> Place) -
 }
 
 /// Parents and next clusters must end at the origin.
-fn chains(config: &Config, names: &Names<'_>) -> Verdict {
+fn chains(config: &Config, names: &Names<'_>) -> Checked {
     for (index, group) in config.groups.iter().enumerate() {
-        let place = |key| Place {
+        let place = |key| KeyPath {
             table: "cluster",
             index,
             key,
@@ -340,7 +340,7 @@ fn chains(config: &Config, names: &Names<'_>) -> Verdict {
     };
     if let Some(index) = on_cycle((0..config.groups.len()).map(next_groups).collect()) {
         return Err((
-            Place {
+            KeyPath {
                 table: "cluster",
                 index,
                 key: "next",
@@ -361,7 +361,7 @@ fn chains(config: &Config, names: &Names<'_>) -> Verdict {
     };
     match on_cycle(config.nodes.iter().map(parents).collect()) {
         Some(index) => Err((
-            Place {
+            KeyPath {
                 table: "node",
                 index,
                 key: "parent",
@@ -386,14 +386,14 @@ fn on_cycle(mut edges: Vec<Vec<usize>>) -> Option<usize> {
     }
 }
 
-fn pins(config: &Config) -> Verdict {
+fn pins(config: &Config) -> Checked {
     let total: usize = config.nodes.iter().map(|node| node.pins.len()).sum();
-    require(total <= MAX_PINS, Place::top("node"), || {
+    require(total <= MAX_PINS, KeyPath::top("node"), || {
         format!("there are {total} pins, and the most is {MAX_PINS}")
     })?;
     let mut owners = FxHashMap::<&str, FxHashMap<u64, usize>>::default();
     for (index, node) in config.nodes.iter().enumerate() {
-        let place = Place {
+        let place = KeyPath {
             table: "node",
             index,
             key: "pins",

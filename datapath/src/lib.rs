@@ -7,5 +7,5 @@ pub mod object;
 mod xsk;
 
 pub use loss::{Fault, LossMeter, ROUND, Reading, Retry, Trouble};
-pub use network::{Changes, Interface, Kind, Network, NextHop, Offloads, Route, is_local};
+pub use network::{Changes, Interface, InterfaceKind, Network, NextHop, Offloads, Route, is_local};
 pub use xsk::{MapLender, XskGroup, XskQueues};

@@ -52,7 +52,7 @@ fn run_xdp<const GENERIC: bool>(context: &XdpContext) -> u32 {
             if exit as usize == context.ingress_ifindex() {
                 XDP_TX
             } else if exit == xsk::EXIT {
-                xsk::hand_over(context, false)
+                xsk::redirect(context, false)
             } else {
                 redirect(exit) as u32
             }
@@ -62,7 +62,7 @@ fn run_xdp<const GENERIC: bool>(context: &XdpContext) -> u32 {
                 && let Some(is_probe) = xsk::sort(context) =>
         {
             state.count(Reason::AfXdp);
-            xsk::hand_over(context, is_probe)
+            xsk::redirect(context, is_probe)
         }
         Err(reason) => {
             state.count(reason);
@@ -107,7 +107,7 @@ fn hashroute_late(context: TcContext) -> i32 {
 #[xdp(frags)]
 #[inline(always)]
 fn hashroute_lane(context: XdpContext) -> u32 {
-    xsk::sort(&context).map_or(XDP_PASS, |is_probe| xsk::hand_over(&context, is_probe))
+    xsk::sort(&context).map_or(XDP_PASS, |is_probe| xsk::redirect(&context, is_probe))
 }
 
 #[inline(always)]

@@ -32,9 +32,9 @@ static TABLES: Array<Tables, 1, MAPPED> = Array::new();
 #[btf_map]
 static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
 
-/// The requests, and the probes, that have been handed to `XSKS`.
+/// The requests, and the probes, that have been redirected to `XSKS`.
 #[btf_map]
-pub static HANDED: PerCpuArray<u64, 2> = PerCpuArray::new();
+pub static REDIRECTED: PerCpuArray<u64, 2> = PerCpuArray::new();
 /// Holds a payload while it moves.
 #[btf_map]
 pub static SCRATCH: PerCpuArray<[u8; MAX_DATAGRAM_BYTES], 1> = PerCpuArray::new();

@@ -31,10 +31,10 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
 ) -> Result<Sent, Reason> {
     let frame = buffer.frame();
     let datagram = parse::datagram::<V6>(buffer, Destination::Router, state.unknown_zero)?;
-    // A socket buffer keeps a note of where to finish its checksum, which XDP cannot move.
-    let has_note = |to| GENERIC && datagram.is_unfinished(to);
+    // A socket buffer keeps the offset at which to finish its checksum, which XDP cannot move.
+    let is_partial = |to| GENERIC && datagram.is_unfinished(to);
     if datagram.first_byte == MAGIC {
-        let may_send = may_send_to_clients::<B>(state, has_note(member_ip::<V6>()));
+        let may_send = may_send_to_clients::<B>(state, is_partial(member_ip::<V6>()));
         return reply::from_member::<V6>(buffer, state, &datagram, may_send);
     }
     if !is_client_side(buffer.ingress(), state) {
@@ -59,7 +59,7 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
         }
         match hot::find(frame, &datagram, &request, hash) {
             hot::Found::Answer(entry) => {
-                may_send_to_clients::<B>(state, has_note(router_ip::<V6>()))?;
+                may_send_to_clients::<B>(state, is_partial(router_ip::<V6>()))?;
                 match hot::answer::<V6>(buffer, state, &datagram, request.token, entry) {
                     Err(Reason::NoRoom) => kind = kind::SPREAD,
                     outcome => return outcome,
@@ -69,8 +69,8 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
             hot::Found::Nothing => {}
         }
     }
-    let has_note = has_note(router_ip::<V6>());
-    steer::to_node::<V6, B>(buffer, state, &datagram, hash, kind, has_note)
+    let is_partial = is_partial(router_ip::<V6>());
+    steer::to_node::<V6, B>(buffer, state, &datagram, hash, kind, is_partial)
 }
 
 #[inline(always)]

@@ -101,7 +101,7 @@ impl Buffer for TcContext {
         retag(self, vlan)
     }
 
-    /// The note of the outer header's unfinished checksum goes with that header.
+    /// The offset of the outer header's unfinished checksum goes with that header.
     #[inline(always)]
     fn unwrap(&self, inner_at: usize, overhead: usize, vlan: u16) -> Result<u16, Reason> {
         let outer = overhead + HEADER_BYTES;

@@ -15,7 +15,8 @@ use crate::maps::{PINS, State, setting};
 use crate::parse::Datagram;
 use crate::xsk;
 
-/// `has_note` says that a socket buffer seems to note where its checksum is to be finished.
+/// `is_partial` says that a socket buffer seems to be `CHECKSUM_PARTIAL`: it has an offset at which
+/// its checksum is still to be finished.
 #[inline(always)]
 pub fn to_node<const V6: bool, B: Buffer>(
     buffer: &B,
@@ -23,7 +24,7 @@ pub fn to_node<const V6: bool, B: Buffer>(
     datagram: &Datagram,
     hash: u64,
     kind: u8,
-    has_note: bool,
+    is_partial: bool,
 ) -> Result<Sent, Reason> {
     let node = pick(state, hash, kind);
     if node == NO_NODE {
@@ -32,8 +33,8 @@ pub fn to_node<const V6: bool, B: Buffer>(
     let node = usize::from(node) % MAX_NODES;
     let hop = &state.table.hops[node];
     // An interface that takes unfinished checksums in can also send them, if they stay in place.
-    let keeps_note = has_note && hop.ifindex == buffer.ingress();
-    let exit = exit(buffer, hop, has_note && !keeps_note)?;
+    let stays_partial = is_partial && hop.ifindex == buffer.ingress();
+    let exit = exit(buffer, hop, is_partial && !stays_partial)?;
     let payload_len = HEADER_BYTES + datagram.payload.len();
     if datagram_overhead(V6) + payload_len > hop.mtu as usize {
         return Err(Reason::NoRoom);
@@ -44,15 +45,15 @@ pub fn to_node<const V6: bool, B: Buffer>(
     if B::IS_TC && !is_intact::<V6>(frame, datagram) {
         return Err(Reason::OverBound);
     }
-    if keeps_note && checksum == datagram.checksum {
-        // It is right as it is, so there may be no note.
+    if stays_partial && checksum == datagram.checksum {
+        // It is right as it is, so the buffer may not be partial.
         return Err(Reason::Deferred);
     }
     let link = frame.first().ok_or(Reason::Malformed)?;
     let header = header_for(link, buffer.hidden_vlan(), state, datagram, hash, kind);
 
     let mut payload = datagram.payload;
-    if keeps_note {
+    if stays_partial {
         payload = buffer.move_payload(payload)?;
     }
     let vlan = buffer.make_room(payload, datagram_overhead(V6), hop.vlan)?;
@@ -66,7 +67,7 @@ pub fn to_node<const V6: bool, B: Buffer>(
         source,
         destination: hop.port,
         len: len.to_be(),
-        checksum: if keeps_note || buffer.will_finish_checksum(field_at) {
+        checksum: if stays_partial || buffer.will_finish_checksum(field_at) {
             checksum::fold(ip::pseudo_sum(member_ip::<V6>(), hop.ip, len))
         } else {
             updated::<V6>(checksum, &header, source, hop.ip, hop.port)

@@ -1,4 +1,4 @@
-//! Hands a node's datagrams to its `AF_XDP` sockets.
+//! Redirects a node's datagrams to its `AF_XDP` sockets, which the kernel calls XSKs.
 
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::programs::XdpContext;
@@ -7,7 +7,7 @@ use router_common::header::{Header, MAGIC, kind};
 use router_common::maps::MAX_XSK_FRAME_BYTES;
 
 use crate::buffer::Buffer;
-use crate::maps::{HANDED, XSKS, setting};
+use crate::maps::{REDIRECTED, XSKS, setting};
 use crate::parse::{self, Destination};
 
 /// Stands for the socket among the interfaces that a packet can leave by.
@@ -47,12 +47,12 @@ pub fn sort(context: &XdpContext) -> Option<bool> {
     }
 }
 
-/// Counts it too, so that the node can tell whether it gets what it is handed.
+/// Counts it too, so that the node can tell whether it gets what is redirected.
 #[inline(always)]
-pub fn hand_over(context: &XdpContext, is_probe: bool) -> u32 {
-    if let Some(handed) = HANDED.get_ptr_mut(is_probe.into()) {
+pub fn redirect(context: &XdpContext, is_probe: bool) -> u32 {
+    if let Some(redirected) = REDIRECTED.get_ptr_mut(is_probe.into()) {
         // SAFETY: the value is this CPU's own, and a run is not preempted.
-        unsafe { *handed += 1 };
+        unsafe { *redirected += 1 };
     }
     let action = XSKS.redirect(context.queue(), XDP_PASS.into());
     action.unwrap_or(XDP_PASS)

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use cluster::{Config, NodeId, ReplyMode, Routes, Watch, XdpMode};
+use cluster::{Config, HealthWatch, NodeId, ReplyMode, Routes, XdpMode};
 use datapath::{Changes, Network, ROUND, Trouble};
 use router_common::audit::{self};
 use router_common::header::{Header, kind};
@@ -28,7 +28,7 @@ pub(crate) struct Control {
     pub(crate) hot: HotNames,
     pub(crate) guard: Guard,
     next_audit: Instant,
-    watch: Watch,
+    watch: HealthWatch,
     prober: Prober,
     network: Network,
     changes: Changes,
@@ -41,7 +41,7 @@ pub(crate) struct Control {
 }
 
 impl Control {
-    pub(crate) fn new(slow_path: Arc<SlowPath>, watch: Watch) -> Result<Self> {
+    pub(crate) fn new(slow_path: Arc<SlowPath>, watch: HealthWatch) -> Result<Self> {
         let steering = slow_path.steering.lock().clone();
         let (network, changes, router) = (Network::open()?, Changes::watch()?, &steering.router);
         crate::require_own_pins(router)?;

@@ -9,7 +9,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::Result;
-use cluster::{Config, Routes, Watch};
+use cluster::{Config, HealthWatch, Routes};
 use datapath::{Fault, Trouble};
 use ndn::Name;
 use parking_lot::Mutex;
@@ -56,7 +56,7 @@ impl Router {
     /// Starts the router `name`, and returns once it knows which nodes are up and steers by that.
     /// While none is, requests go to `last_resort`, which answers as a node does.
     pub fn start(config: Arc<Config>, name: &str, last_resort: Option<SocketAddr>) -> Result<Self> {
-        let watch = Watch::new(config.clone());
+        let watch = HealthWatch::new(config.clone());
         let steering = Steering::new(Routes::new(config), name, watch.answers(), None)?;
         let (notices, received) = mpsc::sync_channel(MAX_NOTICES);
         let slow_path = Arc::new(SlowPath::new(

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use anyhow::{Context, Result};
-use cluster::{Answers, Members, NodeId, Router, Routes};
+use cluster::{Members, NodeId, ProbeAnswers, Router, Routes};
 
 #[derive(Clone)]
 pub(crate) struct Steering {
     pub(crate) routes: Routes,
     pub(crate) router: Router,
     pub(crate) members: Arc<Members>,
-    pub(crate) answers: Answers,
+    pub(crate) answers: ProbeAnswers,
     /// The requests that the slow path has sent to each node.
     pub(crate) steered: Arc<[Arc<AtomicU64>]>,
     /// What each node said of itself when it last answered a probe.
@@ -26,7 +26,7 @@ impl Steering {
     pub(crate) fn new(
         routes: Routes,
         name: &str,
-        answers: Answers,
+        answers: ProbeAnswers,
         earlier: Option<&Self>,
     ) -> Result<Self> {
         let config = routes.config();

@@ -27,7 +27,7 @@ const MAX_NAMES: u64 = 4096;
 const GENERIC_COMPONENT: u32 = 8;
 
 /// How the requests get to a router.
-struct Course {
+struct Requester {
     socket: UdpSocket,
     /// The node that plays the client, for a machine whose own packets would not meet XDP.
     relay: Option<String>,
@@ -57,8 +57,8 @@ pub(super) fn try_all<'a>(routes: &'a Routes, overview: &Overview) -> Vec<Trial<
     routers.dedup_by_key(|router| router.listen);
     // The check of the members reports a missing route.
     let trial = |router| {
-        let course = Course::to(&live, router).ok()?;
-        let outcome = course.map(|course| course.run(&live, router));
+        let requester = Requester::to(&live, router).ok()?;
+        let outcome = requester.map(|requester| requester.run(&live, router));
         Some(Trial { router, outcome })
     };
     routers
@@ -142,7 +142,7 @@ impl Trial<'_> {
     }
 }
 
-impl Course {
+impl Requester {
     /// `None` if the router would take no request from here.
     fn to(routes: &Routes, router: &Router) -> io::Result<Option<Self>> {
         let (config, listen) = (routes.config(), router.listen);

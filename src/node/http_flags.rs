@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use cluster::{Certificate, Config, HttpUrl, Origin, OriginUrl, Span};
+use cluster::{Certificate, Config, HttpUrl, Origin, OriginUrl, TimeSpan};
 
 use crate::address;
 
@@ -48,7 +48,7 @@ impl HttpFlags {
         let origin = |url: &HttpUrl| Origin::new("/", OriginUrl::Http(url.clone()));
         config.origins.extend(self.http_origin.iter().map(origin));
         let http = &mut config.http;
-        http.default_lifetime = self.default_lifetime.map(Span);
+        http.default_lifetime = self.default_lifetime.map(TimeSpan);
         http.share_cookies = self.share_cookies;
         http.origin_ca.clone_from(&self.origin_ca);
         let files = self.tls_chain.clone().zip(self.tls_key.clone());

@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use cluster::{Config, OriginUrl, Routes, Span};
+use cluster::{Config, OriginUrl, Routes, TimeSpan};
 use lab::{Family, Hosts, Lab};
 use testkit::{Origin, Peer, interest, name, wait_until};
 
@@ -36,7 +36,7 @@ impl DerefMut for Rig {
 /// look like a failure.
 pub(crate) fn patient(family: Family, nodes: u8) -> Config {
     let mut config = family.cluster(nodes);
-    (config.health.interval, config.health.fall) = (Span(Duration::from_millis(50)), 60);
+    (config.health.interval, config.health.fall) = (TimeSpan(Duration::from_millis(50)), 60);
     config
 }
 

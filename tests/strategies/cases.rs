@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use cache_policy::PolicyKind;
 use cache_policy::strategy::StrategyKind as Kind;
-use cluster::{Config, Span};
+use cluster::{Config, TimeSpan};
 use planner::plan::{self, Deployment};
 use planner::sim::{Placement, Scenario};
 use planner::topology::{Network, Topology};
@@ -163,8 +163,8 @@ pub(crate) fn cluster_file(scenario: &Scenario) -> Config {
     };
     let mut config = deployment.config(scenario).unwrap();
     // New nodes would look for names at their previous homes, which the simulator has none of.
-    config.handover = Some(Span(Duration::ZERO));
+    config.handover = Some(TimeSpan(Duration::ZERO));
     // A loaded machine must not look like a failed node.
-    (config.health.interval, config.health.fall) = (Span(Duration::from_millis(200)), 50);
+    (config.health.interval, config.health.fall) = (TimeSpan(Duration::from_millis(200)), 50);
     config
 }

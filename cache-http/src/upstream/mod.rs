@@ -49,7 +49,7 @@ pub(crate) async fn fetch(
 ) -> Result<Reply, Failure> {
     let send = |node, errand| member::send(ask, node, errand, (&method, &ask.url, &headers));
     match ask.next() {
-        Next::Member(node) | Next::Handover(node) => {
+        Next::Member(node) | Next::Delegate(node) => {
             ask.count(Counter::MemberFetches);
             if let Some(reply) = send(node, Errand::Get(ask.note.get())).await {
                 return Ok(reply);

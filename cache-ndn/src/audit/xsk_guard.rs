@@ -98,11 +98,11 @@ impl XskGuard {
     }
 
     fn find_fault(&mut self) -> Option<Fault> {
-        let before = self.group.handed();
+        let before = self.group.redirected();
         // What waits in a socket is not lost, however long its shard is held up.
         let is_drained = !self.group.has_waiting();
         let arrived = self.sums(|counts| &counts.arrived);
-        let after = self.group.handed();
+        let after = self.group.redirected();
         for (kind, meter) in self.incoming.iter_mut().enumerate().filter(|_| is_drained) {
             if meter.read([before[kind], after[kind]], arrived[kind], LEAST_MISSING)
                 == Reading::Lost

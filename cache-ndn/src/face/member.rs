@@ -77,7 +77,7 @@ pub(crate) fn receive<'a>(
     }))
 }
 
-/// Reads what [`hand_over`] wrote. It must name a member, and a client only if that is allowed.
+/// Reads what [`delegate`] wrote. It must name a member, and a client only if that is allowed.
 fn read_request(
     batch: &Batch<'_>,
     header: &Header,
@@ -127,11 +127,11 @@ pub(super) fn ask(
         token: PitToken::default(),
         ..*request
     };
-    hand_over(transport, member, interest, &own);
+    delegate(transport, member, interest, &own);
 }
 
 /// Asks a member to answer the request's own face.
-pub(super) fn hand_over(
+pub(super) fn delegate(
     transport: &mut Transport,
     member: SocketAddr,
     interest: &[u8],

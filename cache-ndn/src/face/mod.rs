@@ -130,8 +130,8 @@ impl Faces for FaceSet {
         member::ask(&mut self.transport, member, interest, request, entry);
     }
 
-    fn hand_over(&mut self, member: SocketAddr, interest: &[u8], request: &Request<AnyFace>) {
-        member::hand_over(&mut self.transport, member, interest, request);
+    fn delegate(&mut self, member: SocketAddr, interest: &[u8], request: &Request<AnyFace>) {
+        member::delegate(&mut self.transport, member, interest, request);
     }
 
     fn transfer(&mut self, member: SocketAddr, hash: u64, data: OutgoingData<'_>) {

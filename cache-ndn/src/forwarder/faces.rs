@@ -26,7 +26,7 @@ pub(crate) trait Faces {
     );
 
     /// Asks a member to answer the request's own downstream.
-    fn hand_over(
+    fn delegate(
         &mut self,
         member: SocketAddr,
         interest: &[u8],

@@ -64,8 +64,8 @@ impl Faces for Vec<Sent> {
         panic!("a lone node asked {member}");
     }
 
-    fn hand_over(&mut self, member: SocketAddr, _: &[u8], _: &Request<Client>) {
-        panic!("a lone node handed over to {member}");
+    fn delegate(&mut self, member: SocketAddr, _: &[u8], _: &Request<Client>) {
+        panic!("a lone node delegated to {member}");
     }
 
     fn transfer(&mut self, member: SocketAddr, _: u64, _: OutgoingData<'_>) {

@@ -90,9 +90,9 @@ impl<F: Faces> Forwarder<F> {
             Next::Member(member) if let Some(address) = address(member) => {
                 self.wait_for(batch, interest, request, Upstream::Member(address));
             }
-            Next::Handover(member) if let Some(address) = address(member) => {
+            Next::Delegate(member) if let Some(address) = address(member) => {
                 let wire = interest.forwarded(request.nonce, 0);
-                self.faces.hand_over(address, &wire, &request);
+                self.faces.delegate(address, &wire, &request);
                 batch.count(Counter::MemberFetches);
             }
             _ if interest.hop_limit == Some(1) => {

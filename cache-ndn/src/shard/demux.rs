@@ -140,7 +140,7 @@ impl<'a> Demux<'a> {
                 }
                 (self.shards).post(owner, Message::Datagram(arrival, bytes.to_vec()))?;
             }
-            // The answer to a request that this node's own client made, and that it handed over.
+            // The answer to a request that this node's own client made, and that it delegated.
             (kind::REPLY, Sender::Node(_)) if snapshot.members.allows(header.client().ip()) => {
                 transport.send(header.client(), &[body]);
             }

@@ -10,7 +10,7 @@ use crate::Cache;
 const LOCAL: Flag = 2;
 /// The home that missed waits for the object, and keeps it.
 const KEEP: Flag = 4;
-/// A home has missed and handed the request over.
+/// A home has missed and delegated the request.
 const HOME_MISSED: Flag = 8;
 /// The receiver is the egress, and fetches without looking.
 const AT_EGRESS: Flag = 16;
@@ -114,12 +114,12 @@ impl Hashed {
             note.member = me;
         }
         if let Some(home) = further {
-            return Next::Handover(home);
+            return Next::Delegate(home);
         }
         note.flags |= AT_EGRESS;
         match host.egress(key) {
             egress if egress == me => Next::Origin,
-            egress => Next::Handover(egress),
+            egress => Next::Delegate(egress),
         }
     }
 

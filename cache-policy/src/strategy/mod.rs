@@ -11,7 +11,7 @@
 //!    [`Strategy::hit`]. On a miss, [`Strategy::miss`] gives the [`Next`] stop.
 //! 3. For [`Next::Member`] and [`Next::Origin`], keep the note and wait. When the object arrives,
 //!    [`Strategy::data`] says whether to store it, and gives the note to answer with.
-//!    For [`Next::Handover`], send the request on and forget it.
+//!    For [`Next::Delegate`], send the request on and forget it.
 //!
 //! Requests for one object may share a fetch only if their [`Next`] is equal: a random walk can
 //! come back to a member that waits for that very walk. Call [`Strategy::data`] once for each.
@@ -52,7 +52,7 @@ pub enum Next {
     /// Fetch from the origin.
     Origin,
     /// Give the request to this member, which answers whoever asked here, client or member.
-    Handover(Member),
+    Delegate(Member),
 }
 
 /// What a member does with an object that it asked for.

@@ -103,10 +103,10 @@ impl Chain {
                     break;
                 }
             };
-            if !matches!(next, Next::Handover(_)) {
+            if !matches!(next, Next::Delegate(_)) {
                 waiting.push((at, note));
             }
-            let (Next::Member(member) | Next::Handover(member)) = next else {
+            let (Next::Member(member) | Next::Delegate(member)) = next else {
                 break;
             };
             assert_ne!(member, at);

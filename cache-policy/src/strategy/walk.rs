@@ -65,7 +65,7 @@ impl Walk {
             toward_origin(host, key)
         };
         match next {
-            Next::Member(member) if !is_entry => Next::Handover(member),
+            Next::Member(member) if !is_entry => Next::Delegate(member),
             next => next,
         }
     }

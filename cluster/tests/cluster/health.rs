@@ -1,10 +1,10 @@
 //! Up and down, from answers to probes.
 
-use cluster::Watch;
+use cluster::HealthWatch;
 
 use crate::nodes;
 
-fn round(watch: &mut Watch, answered: bool) {
+fn round(watch: &mut HealthWatch, answered: bool) {
     if answered {
         watch.answers().record(0, &[1]);
     }
@@ -13,7 +13,7 @@ fn round(watch: &mut Watch, answered: bool) {
 }
 
 /// The rounds until the node is `up`, if it answers exactly when it is to be.
-fn rounds_until(watch: &mut Watch, up: bool) -> u32 {
+fn rounds_until(watch: &mut HealthWatch, up: bool) -> u32 {
     let arrives = |_: &u32| {
         round(watch, up);
         watch.is_up(0) == up
@@ -24,7 +24,7 @@ fn rounds_until(watch: &mut Watch, up: bool) -> u32 {
 #[test]
 fn a_dead_node_is_out_within_600_ms_and_scattered_losses_are_forgiven() {
     let config = nodes(1, |_| ());
-    let mut watch = Watch::new(config.clone());
+    let mut watch = HealthWatch::new(config.clone());
     assert_eq!(rounds_until(&mut watch, true), 1);
     for number in 1..=100 {
         round(&mut watch, number % 4 == 0);
@@ -37,9 +37,9 @@ fn a_dead_node_is_out_within_600_ms_and_scattered_losses_are_forgiven() {
 
 #[test]
 fn each_flap_doubles_the_wait_up_to_a_bound_and_steadiness_makes_amends() {
-    let mut watch = Watch::new(nodes(1, |_| ()));
+    let mut watch = HealthWatch::new(nodes(1, |_| ()));
     rounds_until(&mut watch, true);
-    let flap = |watch: &mut Watch| {
+    let flap = |watch: &mut HealthWatch| {
         rounds_until(watch, false);
         rounds_until(watch, true)
     };
@@ -53,7 +53,7 @@ fn each_flap_doubles_the_wait_up_to_a_bound_and_steadiness_makes_amends() {
 
 #[test]
 fn a_node_that_says_it_is_stopping_leaves_at_once_and_is_not_blamed() {
-    let mut watch = Watch::new(nodes(1, |_| ()));
+    let mut watch = HealthWatch::new(nodes(1, |_| ()));
     for _ in 0..5 {
         assert_eq!(rounds_until(&mut watch, true), 1);
         watch.answers().record(0, &[0]);
@@ -65,7 +65,7 @@ fn a_node_that_says_it_is_stopping_leaves_at_once_and_is_not_blamed() {
 
 #[test]
 fn health_follows_a_node_through_a_reload_unless_its_address_changes() {
-    let mut watch = Watch::new(nodes(1, |_| ()));
+    let mut watch = HealthWatch::new(nodes(1, |_| ()));
     rounds_until(&mut watch, true);
     let reordered = watch.following(nodes(2, |config| config.nodes.reverse()));
     assert_eq!((reordered.is_up(0), reordered.is_up(1)), (false, true));

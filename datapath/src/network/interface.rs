@@ -9,7 +9,7 @@ use super::features::{NETDEV_XDP_ACT_BASIC, NETDEV_XDP_ACT_NDO_XMIT, NETDEV_XDP_
 
 /// The kinds of interface that XDP treats differently.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Kind {
+pub enum InterfaceKind {
     /// One end of a veth pair.
     Veth,
     /// A bond, whose native XDP runs on the interfaces under it.
@@ -33,7 +33,7 @@ pub struct Interface {
     /// Whether it carries Ethernet frames, which is what the XDP program reads.
     pub is_ethernet: bool,
     /// Its kind.
-    pub kind: Kind,
+    pub kind: InterfaceKind,
     /// The most receive queues that it can have.
     pub queues: u32,
     /// If it is a bond, the interfaces under it.
@@ -88,7 +88,7 @@ impl Interface {
 
     /// The interfaces on which its native XDP runs: a bond's ports, or else itself.
     pub fn cards(&self) -> &[Self] {
-        if self.kind == Kind::Bond {
+        if self.kind == InterfaceKind::Bond {
             &self.ports
         } else {
             std::slice::from_ref(self)
@@ -97,7 +97,7 @@ impl Interface {
 
     /// Why frames that native XDP sends here would be lost without a trace, and the cure.
     pub fn native_obstacle(&self) -> Option<String> {
-        let is_deaf = self.kind == Kind::Veth && self.takes_redirects != Some(true);
+        let is_deaf = self.kind == InterfaceKind::Veth && self.takes_redirects != Some(true);
         let own = is_deaf.then(|| {
             format!(
                 "the veth peer of {} has neither GRO nor an XDP program, so it would drop steered frames; run `ethtool -K PEER gro on` on the peer while it is up, after `gro off` if it is on already",
@@ -108,10 +108,10 @@ impl Interface {
     }
 }
 
-fn kind(fact: &LinkInfo) -> Option<Kind> {
+fn kind(fact: &LinkInfo) -> Option<InterfaceKind> {
     match fact {
-        LinkInfo::Kind(InfoKind::Veth) => Some(Kind::Veth),
-        LinkInfo::Kind(InfoKind::Bond) => Some(Kind::Bond),
+        LinkInfo::Kind(InfoKind::Veth) => Some(InterfaceKind::Veth),
+        LinkInfo::Kind(InfoKind::Bond) => Some(InterfaceKind::Bond),
         _ => None,
     }
 }

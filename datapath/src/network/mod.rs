@@ -25,7 +25,7 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 
 pub use self::changes::Changes;
 use self::features::Features;
-pub use self::interface::{Interface, Kind};
+pub use self::interface::{Interface, InterfaceKind};
 use self::netlink::Netlink;
 pub use self::offloads::Offloads;
 pub use self::route::{NextHop, Route};
@@ -121,7 +121,7 @@ impl Network {
             bail!("the kernel did not describe it");
         };
         let mut interface = self.describe(&link);
-        if interface.kind == Kind::Bond {
+        if interface.kind == InterfaceKind::Bond {
             let ports = self.listed(LinkAttribute::Controller(interface.index));
             interface.ports = ports.map(|port| self.describe(&port)).collect();
         }

@@ -39,18 +39,18 @@ struct Attachment {
     program: Redirect,
     /// Absent until a router has lent its own.
     maps: Option<Maps>,
-    /// What the programs before the present one handed over.
-    handed_before: [u64; 2],
+    /// What the programs before the present one redirected.
+    redirected_before: [u64; 2],
     /// Each with the number of its queue.
     sockets: Vec<(u32, OwnedFd)>,
 }
 
 impl Attachment {
-    fn handed(&self) -> [u64; 2] {
-        let before = self.handed_before;
+    fn redirected(&self) -> [u64; 2] {
+        let before = self.redirected_before;
         self.maps
             .as_ref()
-            .map_or(before, |maps| maps.handed(before))
+            .map_or(before, |maps| maps.redirected(before))
     }
 
     /// Has the program hand packets to the sockets, or pass them to the network stack.
@@ -110,7 +110,7 @@ impl XskGroup {
             attachment: Mutex::new(Attachment {
                 program,
                 maps,
-                handed_before: [0; 2],
+                redirected_before: [0; 2],
                 sockets: Vec::new(),
             }),
         })
@@ -154,7 +154,7 @@ impl XskGroup {
         let Some(maps) = attachment.program.new_maps() else {
             return Ok(());
         };
-        attachment.handed_before = attachment.handed();
+        attachment.redirected_before = attachment.redirected();
         attachment.maps = Some(maps);
         tracing::info!("af_xdp is fed by the router's XDP program");
         attachment.connect(self.is_open.load(Relaxed))
@@ -168,9 +168,9 @@ impl XskGroup {
             && !attachment.sockets.is_empty()
     }
 
-    /// The requests, and the probes, that XDP has handed to the sockets.
-    pub fn handed(&self) -> [u64; 2] {
-        self.attachment.lock().handed()
+    /// The requests, and the probes, that XDP has redirected to the sockets.
+    pub fn redirected(&self) -> [u64; 2] {
+        self.attachment.lock().redirected()
     }
 
     /// Whether some of them wait in a socket for its thread.

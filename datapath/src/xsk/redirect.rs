@@ -11,7 +11,7 @@ use aya::programs::{Xdp, XdpMode};
 use router_common::maps::MAX_QUEUES;
 
 use super::map_sharing::MapBorrower;
-use crate::network::{Interface, Kind};
+use crate::network::{Interface, InterfaceKind};
 use crate::object::{self, program};
 
 const PROGRAM: &str = "hashroute_lane";
@@ -19,26 +19,26 @@ const PROGRAM: &str = "hashroute_lane";
 /// What a node shares with that program.
 pub(super) struct Maps {
     pub(super) sockets: XskMap<MapData>,
-    handed: PerCpuArray<MapData, u64>,
+    redirected: PerCpuArray<MapData, u64>,
 }
 
 impl Maps {
-    fn new([sockets, handed]: [Map; 2]) -> Result<Self> {
+    fn new([sockets, redirected]: [Map; 2]) -> Result<Self> {
         Ok(Self {
             sockets: sockets.try_into()?,
-            handed: handed.try_into()?,
+            redirected: redirected.try_into()?,
         })
     }
 
-    fn borrowed([sockets, handed]: [OwnedFd; 2]) -> Result<Self> {
+    fn borrowed([sockets, redirected]: [OwnedFd; 2]) -> Result<Self> {
         let map = |descriptor| Map::from_map_data(MapData::from_fd(descriptor)?);
-        Self::new([map(sockets)?, map(handed)?])
+        Self::new([map(sockets)?, map(redirected)?])
     }
 
-    /// `earlier`, plus the requests and the probes that the program has handed to the sockets.
-    pub(super) fn handed(&self, earlier: [u64; 2]) -> [u64; 2] {
+    /// `earlier`, plus the requests and the probes that the program has redirected to the sockets.
+    pub(super) fn redirected(&self, earlier: [u64; 2]) -> [u64; 2] {
         let sum = |kind| {
-            self.handed
+            self.redirected
                 .get(&kind, 0)
                 .map_or(0, |cpus| cpus.iter().sum())
         };
@@ -62,7 +62,7 @@ impl Redirect {
             .context("this needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN")?;
         let link = attach(xdp, interface)?;
         let mut take = |name| ebpf.take_map(name).context("the XDP object lacks a map");
-        let maps = Maps::new([take("XSKS")?, take("HANDED")?])?;
+        let maps = Maps::new([take("XSKS")?, take("REDIRECTED")?])?;
         Ok((Self::Own(Box::new(ebpf), Some(link)), maps))
     }
 
@@ -101,7 +101,7 @@ impl Redirect {
 
 /// A bond's native program runs on the interfaces under it, whose packets its sockets cannot take.
 fn attach(xdp: &mut Xdp, interface: &Interface) -> Result<XdpLinkId> {
-    if interface.kind != Kind::Bond
+    if interface.kind != InterfaceKind::Bond
         && let Ok(link) = xdp.attach_to_if_index(interface.index, XdpMode::Driver)
     {
         return Ok(link);

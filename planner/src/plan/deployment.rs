@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use cache_policy::strategy::{Member, StrategyKind};
-use cluster::{Config, Group, Node, Origin, OriginUrl, Router, Size, Span, Tuning};
+use cluster::{Config, Group, Node, Origin, OriginUrl, Router, Size, TimeSpan, Tuning};
 use ipnet::{IpNet, Ipv4Net};
 use rustc_hash::FxHashMap;
 
@@ -215,7 +215,7 @@ pub(super) fn needs_egress(kind: StrategyKind) -> bool {
 }
 
 /// The mean time from `cache` to another of its domain.
-fn step_time(scenario: &Scenario, domains: &[u16], cache: Member) -> Option<Span> {
+fn step_time(scenario: &Scenario, domains: &[u16], cache: Member) -> Option<TimeSpan> {
     let domain = |router: Member| domains[usize::from(router)];
     let others = scenario
         .caches()
@@ -225,7 +225,7 @@ fn step_time(scenario: &Scenario, domains: &[u16], cache: Member) -> Option<Span
         .collect();
     let mean = (!delays.is_empty()).then(|| delays.iter().sum::<f64>() / delays.len() as f64);
     let ms = scenario.walk_step_ms.or(mean)?;
-    Some(Span(Duration::from_micros((ms * 1e3).round() as u64)))
+    Some(TimeSpan(Duration::from_micros((ms * 1e3).round() as u64)))
 }
 
 /// For each cache, the others that an answer passes on its way there from `egress`.

@@ -36,7 +36,7 @@ pub(crate) struct Aim {
 }
 
 /// A design that has been simulated.
-pub(crate) struct Trial {
+pub(crate) struct Evaluation {
     pub(crate) design: Design,
     pub(crate) capacities: Vec<u64>,
     pub(crate) clusters: Vec<u16>,
@@ -54,25 +54,25 @@ impl Goal {
 }
 
 impl Aim {
-    /// The best of the trials that lose few enough hits. Of those that are nearly as good, the one
+    /// The best of the evaluations that lose few enough hits. Of those that are nearly as good, the one
     /// with the fewest knobs turned wins, and latency breaks ties.
     pub(crate) fn best<'a>(
         self,
-        trials: impl Iterator<Item = &'a Trial> + Clone,
-    ) -> Option<&'a Trial> {
-        let most_hits = trials
+        evaluations: impl Iterator<Item = &'a Evaluation> + Clone,
+    ) -> Option<&'a Evaluation> {
+        let most_hits = evaluations
             .clone()
-            .map(|trial| trial.outcome.hit_ratio)
+            .map(|evaluation| evaluation.outcome.hit_ratio)
             .fold(0.0, f64::max);
-        let tolerated =
-            trials.filter(|trial| trial.outcome.hit_ratio >= most_hits * (1.0 - self.hit_loss));
-        let value = |trial: &Trial| self.goal.of(&trial.outcome);
+        let tolerated = evaluations
+            .filter(|evaluation| evaluation.outcome.hit_ratio >= most_hits * (1.0 - self.hit_loss));
+        let value = |evaluation: &Evaluation| self.goal.of(&evaluation.outcome);
         let least = tolerated.clone().map(value).fold(f64::INFINITY, f64::min);
-        let near = tolerated.filter(|trial| value(trial) <= least * (1.0 + NEGLIGIBLE));
+        let near = tolerated.filter(|evaluation| value(evaluation) <= least * (1.0 + NEGLIGIBLE));
         // Neither figure is negative, so their bits sort as they do.
-        near.min_by_key(|trial| {
-            let figures = [value(trial), trial.outcome.mean_latency_ms];
-            (trial.design.knobs_turned(), figures.map(f64::to_bits))
+        near.min_by_key(|evaluation| {
+            let figures = [value(evaluation), evaluation.outcome.mean_latency_ms];
+            (evaluation.design.knobs_turned(), figures.map(f64::to_bits))
         })
     }
 }
@@ -85,44 +85,46 @@ pub(crate) fn search(
     aim: Aim,
     planned: &dyn Fn(usize),
     progress: &(dyn Fn(u64) + Sync),
-) -> Result<Vec<Trial>> {
+) -> Result<Vec<Evaluation>> {
     let try_out = |&design: &Design| {
         let scenario = problem.scenario(design)?;
-        Ok(Trial {
+        Ok(Evaluation {
             design,
             outcome: scenario.run_with_progress(progress)?,
             capacities: scenario.capacities,
             clusters: scenario.clusters,
         })
     };
-    let mut trials = Vec::<Trial>::new();
+    let mut evaluations = Vec::<Evaluation>::new();
     let mut wanted = sweep(problem, strategies);
     for _ in 0..=MOST_ROUNDS {
         let mut batch = Vec::new();
         for design in wanted {
-            let tried =
-                batch.contains(&design) || trials.iter().any(|trial| trial.design == design);
+            let tried = batch.contains(&design)
+                || evaluations
+                    .iter()
+                    .any(|evaluation| evaluation.design == design);
             if !tried && problem.allows(design) {
                 batch.push(design);
             }
         }
         planned(batch.len());
-        trials.extend(
+        evaluations.extend(
             batch
                 .par_iter()
                 .with_max_len(1)
                 .map(try_out)
                 .collect::<Result<Vec<_>>>()?,
         );
-        let hashing = trials
+        let hashing = evaluations
             .iter()
-            .filter(|trial| trial.design.strategy.is_hash_routing());
-        let best = aim.best(hashing).map(|trial| trial.design);
+            .filter(|evaluation| evaluation.design.strategy.is_hash_routing());
+        let best = aim.best(hashing).map(|evaluation| evaluation.design);
         wanted = best
             .map(|best| neighbours(best, problem, strategies))
             .unwrap_or_default();
     }
-    Ok(trials)
+    Ok(evaluations)
 }
 
 /// The numbers of clusters to try: every small one, then steps of a half or a third.

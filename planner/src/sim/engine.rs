@@ -161,10 +161,10 @@ impl Engine<'_> {
                     }
                 },
             };
-            if !matches!(next, Next::Handover(_)) {
+            if !matches!(next, Next::Delegate(_)) {
                 self.waiting.push((here, note));
             }
-            let (Next::Member(there) | Next::Handover(there)) = next else {
+            let (Next::Member(there) | Next::Delegate(there)) = next else {
                 world.me = world.egress(key);
                 world.tally.ask(&network.routes, here, world.me);
                 world.tally.latency_ms += 2.0 * network.origin_delay_ms;

@@ -14,7 +14,7 @@ use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, bail, ensure};
 use cluster::{ReplyMode, Router, XdpMode};
-use datapath::{Interface, Kind, MapLender, Network};
+use datapath::{Interface, InterfaceKind, MapLender, Network};
 use router_common::maps::sender;
 
 pub use self::forwarding::Forwarding;
@@ -278,7 +278,8 @@ impl Kernel {
     ) -> Vec<(&'a Interface, Hook)> {
         let mut attached = Vec::new();
         for exit in &survey.exits {
-            let wants_native = hook == Hook::Native && (replies_return || exit.kind != Kind::Veth);
+            let wants_native =
+                hook == Hook::Native && (replies_return || exit.kind != InterfaceKind::Veth);
             let mut attach = || {
                 if wants_native && self.attach_natively(exit)? {
                     return Ok(Some(Hook::Native));
@@ -317,7 +318,7 @@ impl Kernel {
             || !self.forwarding.deferred.is_empty()
             || self.forwarding.client_sender == sender::TC
             || (replies_return
-                && (wanted.len() > 1 || self.forwarding.interface.kind == Kind::Bond))
+                && (wanted.len() > 1 || self.forwarding.interface.kind == InterfaceKind::Bond))
             || wanted.iter().any(|&(_, hook)| hook == Hook::Generic);
         let (count, mut is_there) = (if replies_return { wanted.len() } else { 1 }, is_needed);
         for (interface, _) in wanted.clone().into_iter().take(count).filter(|_| is_needed) {
@@ -342,15 +343,16 @@ impl Kernel {
         attached: &[(&Interface, Hook)],
         complaints: &mut BTreeSet<String>,
     ) {
-        let can_hand_over = |index| {
+        let can_redirect = |index| {
             attached.iter().any(|&(interface, hook)| {
-                interface.index == index && (hook, interface.kind) != (Hook::Native, Kind::Bond)
+                interface.index == index
+                    && (hook, interface.kind) != (Hook::Native, InterfaceKind::Bond)
             })
         };
         let xsk = self
             .forwarding
             .xsk
-            .filter(|&(_, index)| can_hand_over(index));
+            .filter(|&(_, index)| can_redirect(index));
         self.lender = xsk.and_then(|(node, _)| {
             let cluster::Node { name, listen, .. } = config.node(node);
             let lender = self

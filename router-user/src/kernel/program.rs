@@ -179,9 +179,9 @@ impl Program {
         )
     }
 
-    /// The map of a node's `AF_XDP` sockets, and the count of what they were handed.
+    /// The map of a node's `AF_XDP` sockets, and the count of what was redirected to them.
     pub(super) fn xsk_maps(&self) -> [BorrowedFd<'_>; 2] {
-        ["XSKS", "HANDED"].map(|name| match self.ebpf.map(name) {
+        ["XSKS", "REDIRECTED"].map(|name| match self.ebpf.map(name) {
             Some(Map::XskMap(map) | Map::PerCpuArray(map)) => map.fd().as_fd(),
             _ => unreachable!("the XDP object has {name}"),
         })

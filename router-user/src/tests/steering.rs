@@ -1,6 +1,6 @@
 use std::sync::{Arc, mpsc};
 
-use cluster::{Config, Watch};
+use cluster::{Config, HealthWatch};
 use ndn::Name;
 use ndn::link::{Headers, PitToken};
 use router_common::header::{self, kind};
@@ -20,7 +20,7 @@ fn name(text: &str) -> Name {
 
 /// Where the slow path sends a client's datagram, and what it sends.
 fn by_slow_path(rig: &Rig) -> impl Fn(&[u8]) -> Option<(std::net::SocketAddr, Vec<u8>)> + use<> {
-    let answers = Watch::new(rig.routes.config().clone()).answers();
+    let answers = HealthWatch::new(rig.routes.config().clone()).answers();
     let steering = Steering::new(rig.routes.clone(), "r1", answers, None).unwrap();
     let mut on_loopback = steering.clone();
     on_loopback.router.listen = ([127, 0, 0, 1], 0).into();

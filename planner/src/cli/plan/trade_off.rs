@@ -9,7 +9,7 @@ use output::Row;
 
 use crate::cli::sim::figures;
 use crate::plan::design::{Design, Problem};
-use crate::plan::search::{Aim, Goal, Trial};
+use crate::plan::search::{Aim, Evaluation, Goal};
 use crate::report::{self, Run};
 
 /// The figures that go into the cluster file.
@@ -24,20 +24,24 @@ const PREDICTED: [&str; 6] = [
 
 pub(super) struct TradeOff<'a> {
     /// By falling hit ratio. A design's number is its place here, from 1.
-    designs: Vec<&'a Trial>,
+    designs: Vec<&'a Evaluation>,
     /// The network with no cache.
-    baseline: &'a Trial,
-    chosen: &'a Trial,
+    baseline: &'a Evaluation,
+    chosen: &'a Evaluation,
     goal: Goal,
 }
 
 impl<'a> TradeOff<'a> {
-    pub(super) fn new(trials: &'a [Trial], aim: Aim, pick: Option<usize>) -> Result<Self> {
-        let (baselines, mut designs): (Vec<_>, Vec<_>) = trials
+    pub(super) fn new(
+        evaluations: &'a [Evaluation],
+        aim: Aim,
+        pick: Option<usize>,
+    ) -> Result<Self> {
+        let (baselines, mut designs): (Vec<_>, Vec<_>) = evaluations
             .iter()
-            .partition(|trial| trial.design.strategy == Kind::None);
+            .partition(|evaluation| evaluation.design.strategy == Kind::None);
         let best = aim.best(designs.iter().copied());
-        designs.sort_by_key(|Trial { outcome, .. }| {
+        designs.sort_by_key(|Evaluation { outcome, .. }| {
             (
                 Reverse(outcome.hit_ratio.to_bits()),
                 traded(aim.goal).of(outcome).to_bits(),
@@ -55,7 +59,7 @@ impl<'a> TradeOff<'a> {
         })
     }
 
-    pub(super) fn chosen(&self) -> &Trial {
+    pub(super) fn chosen(&self) -> &Evaluation {
         self.chosen
     }
 
@@ -73,7 +77,8 @@ impl<'a> TradeOff<'a> {
     /// The chosen design beside no cache, in words.
     pub(super) fn gain(&self) -> String {
         let change = |goal: Goal| {
-            let [with, without] = [self.chosen, self.baseline].map(|trial| goal.of(&trial.outcome));
+            let [with, without] =
+                [self.chosen, self.baseline].map(|evaluation| goal.of(&evaluation.outcome));
             format!(
                 "{:+.0}%",
                 if without > 0.0 {
@@ -88,62 +93,68 @@ impl<'a> TradeOff<'a> {
     }
 
     /// Every design, then the baseline.
-    fn numbered(&self) -> impl Iterator<Item = (Option<usize>, &'a Trial)> {
+    fn numbered(&self) -> impl Iterator<Item = (Option<usize>, &'a Evaluation)> {
         let designs = self
             .designs
             .iter()
             .zip(1..)
-            .map(|(&trial, number)| (Some(number), trial));
+            .map(|(&evaluation, number)| (Some(number), evaluation));
         designs.chain([(None, self.baseline)])
     }
 
-    fn is_chosen(&self, trial: &Trial) -> bool {
-        trial.design == self.chosen.design
+    fn is_chosen(&self, evaluation: &Evaluation) -> bool {
+        evaluation.design == self.chosen.design
     }
 
     /// Whether it beats all that have more hits, at what hits are traded for.
-    fn is_on_frontier(&self, trial: &Trial) -> bool {
+    fn is_on_frontier(&self, evaluation: &Evaluation) -> bool {
         let traded = traded(self.goal);
         let mut earlier = self
             .designs
             .iter()
-            .take_while(|other| other.design != trial.design);
-        earlier.all(|other| traded.of(&other.outcome) > traded.of(&trial.outcome))
+            .take_while(|other| other.design != evaluation.design);
+        earlier.all(|other| traded.of(&other.outcome) > traded.of(&evaluation.outcome))
     }
 
     /// The frontier, the chosen design, and the best of each other strategy.
-    fn shown(&self) -> impl Iterator<Item = (Option<usize>, &'a Trial)> {
-        let is_notable = |trial: &Trial| self.is_chosen(trial) || self.is_on_frontier(trial);
-        self.numbered().filter(move |(_, trial)| {
+    fn shown(&self) -> impl Iterator<Item = (Option<usize>, &'a Evaluation)> {
+        let is_notable =
+            |evaluation: &Evaluation| self.is_chosen(evaluation) || self.is_on_frontier(evaluation);
+        self.numbered().filter(move |(_, evaluation)| {
             let kin = || {
                 self.designs
                     .iter()
                     .copied()
-                    .filter(|other| other.design.strategy == trial.design.strategy)
+                    .filter(|other| other.design.strategy == evaluation.design.strategy)
             };
             let best = Aim {
                 goal: self.goal,
                 hit_loss: 1.0,
             }
             .best(kin());
-            is_notable(trial)
-                || !kin().any(is_notable) && best.is_none_or(|best| best.design == trial.design)
+            is_notable(evaluation)
+                || !kin().any(is_notable)
+                    && best.is_none_or(|best| best.design == evaluation.design)
         })
     }
 
     pub(super) fn rows(&self) -> Vec<Row> {
-        let row = |(number, trial): (Option<usize>, &Trial)| {
-            let design = trial.design;
+        let row = |(number, evaluation): (Option<usize>, &Evaluation)| {
+            let design = evaluation.design;
             let mut row = Row::default()
                 .with("design", number)
-                .with("chosen", self.is_chosen(trial))
-                .with("on_frontier", self.is_on_frontier(trial))
+                .with("chosen", self.is_chosen(evaluation))
+                .with("on_frontier", self.is_on_frontier(evaluation))
                 .with("strategy", design.strategy.name())
                 .with(
                     "cache_count",
-                    trial.capacities.iter().filter(|&&size| size > 0).count(),
+                    evaluation
+                        .capacities
+                        .iter()
+                        .filter(|&&size| size > 0)
+                        .count(),
                 )
-                .with("total_capacity", trial.capacities.iter().sum::<u64>())
+                .with("total_capacity", evaluation.capacities.iter().sum::<u64>())
                 .with("clusters", design.clusters)
                 .with(
                     "clustering",
@@ -153,19 +164,20 @@ impl<'a> TradeOff<'a> {
                 .with("local_fraction", design.local_fraction)
                 .with("by_demand", design.by_demand)
                 .with("search_time_ms", design.search_time_ms);
-            row.0.extend(all_figures(trial).0);
+            row.0.extend(all_figures(evaluation).0);
             row
         };
         self.numbered().map(row).collect()
     }
 
     pub(super) fn summary(&self, problem: &Problem) -> Vec<Row> {
-        let row = |(number, trial): (Option<usize>, &Trial)| {
+        let row = |(number, evaluation): (Option<usize>, &Evaluation)| {
             let mut row = Row::default()
-                .with("", if self.is_chosen(trial) { "*" } else { "" })
+                .with("", if self.is_chosen(evaluation) { "*" } else { "" })
                 .with("#", number)
-                .with("design", describe(trial.design));
-            let figures = figures::summary(&all_figures(trial), problem.workload.is_sized(), false);
+                .with("design", describe(evaluation.design));
+            let figures =
+                figures::summary(&all_figures(evaluation), problem.workload.is_sized(), false);
             row.0.extend(
                 figures
                     .0
@@ -180,21 +192,21 @@ impl<'a> TradeOff<'a> {
     /// The report, with the chosen design first so that its map is drawn.
     pub(super) fn page(&self, problem: &Problem, topology: &str) -> String {
         let mut shown: Vec<_> = self.shown().collect();
-        shown.sort_by_key(|(_, trial)| !self.is_chosen(trial));
-        let run = |(number, trial): (Option<usize>, &Trial)| Run {
+        shown.sort_by_key(|(_, evaluation)| !self.is_chosen(evaluation));
+        let run = |(number, evaluation): (Option<usize>, &Evaluation)| Run {
             settings: Row::default()
-                .with("strategy", trial.design.strategy.name())
+                .with("strategy", evaluation.design.strategy.name())
                 .with("#", number.map(|number| number.to_string())),
             facts: Row::default()
                 .with("topology", topology)
                 .with("chosen", describe(self.chosen.design))
                 .with("cache_count", problem.caches)
                 .with("warmup", problem.workload.warmup())
-                .with("requests", trial.outcome.requests),
-            figures: all_figures(trial),
-            capacities: trial.capacities.clone(),
-            clusters: trial.clusters.clone(),
-            link_bytes: trial.outcome.link_bytes.clone(),
+                .with("requests", evaluation.outcome.requests),
+            figures: all_figures(evaluation),
+            capacities: evaluation.capacities.clone(),
+            clusters: evaluation.clusters.clone(),
+            link_bytes: evaluation.outcome.link_bytes.clone(),
         };
         let mut runs: Vec<_> = shown.into_iter().map(run).collect();
         for run in &mut runs {
@@ -218,8 +230,8 @@ fn traded(goal: Goal) -> Goal {
     }
 }
 
-fn all_figures(trial: &Trial) -> Row {
-    figures::all(std::slice::from_ref(&trial.outcome))
+fn all_figures(evaluation: &Evaluation) -> Row {
+    figures::all(std::slice::from_ref(&evaluation.outcome))
 }
 
 /// The strategy, and the knobs that are turned.

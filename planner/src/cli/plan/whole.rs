@@ -19,7 +19,7 @@ use crate::flags::{amount, find_routers, share};
 use crate::plan::Deployment;
 use crate::plan::deployment::MOST_MEMBERS;
 use crate::plan::design::{MOST_PINS, Problem};
-use crate::plan::search::{Aim, Goal, Trial, search};
+use crate::plan::search::{Aim, Evaluation, Goal, search};
 use crate::plan::stores::Stores;
 use crate::workload::{Demand, OBJECT_BYTES};
 
@@ -100,8 +100,8 @@ impl Args {
             goal: self.goal,
             hit_loss: self.hit_loss,
         };
-        let trials = self.search(&problem, aim)?;
-        let trade_off = TradeOff::new(&trials, aim, self.file.pick)?;
+        let evaluations = self.search(&problem, aim)?;
+        let trade_off = TradeOff::new(&evaluations, aim, self.file.pick)?;
         let chosen = trade_off.chosen();
         let mut config = deployment.config(&problem.scenario(chosen.design)?)?;
         config.predicted = trade_off.predicted();
@@ -220,7 +220,7 @@ impl Args {
         Ok((problem, deployment))
     }
 
-    fn search(&self, problem: &Problem, aim: Aim) -> Result<Vec<Trial>> {
+    fn search(&self, problem: &Problem, aim: Aim) -> Result<Vec<Evaluation>> {
         let mut strategies = Vec::new();
         let mut left_out = Vec::new();
         let mut origins = self.file.origin_urls.iter();
@@ -258,9 +258,9 @@ impl Args {
             .saturating_add(problem.workload.measured());
         let bar = progress_bar(0);
         let planned = |designs: usize| bar.inc_length(length.saturating_mul(designs as u64));
-        let trials = search(problem, &strategies, aim, &planned, &|done| bar.inc(done));
+        let evaluations = search(problem, &strategies, aim, &planned, &|done| bar.inc(done));
         bar.finish_and_clear();
-        trials
+        evaluations
     }
 }
 
