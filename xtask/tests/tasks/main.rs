@@ -1,7 +1,8 @@
-//! The tasks that show, make and stress a release.
+//! The tasks that show, make and stress a release, and the layout of the tree that they build.
 
 mod demo;
 mod dist;
+mod layout;
 mod soak;
 
 use std::path::Path;
