@@ -40,8 +40,11 @@ libfuzzer_sys::fuzz_target!(|arrivals: Vec<Arrival>| {
         let fragments: Vec<_> = frame.headers.fragments(frame.payload, 400, 7).collect();
         if fragments.len() > 1 && frame.payload.len() <= MAX_PACKET_BYTES {
             let mut fresh = Reassembler::default();
-            let add =
-                |fragment: &Vec<u8>| fresh.add(from, &LpPacket::parse(fragment).unwrap(), now).unwrap();
+            let add = |fragment: &Vec<u8>| {
+                fresh
+                    .add(from, &LpPacket::parse(fragment).unwrap(), now)
+                    .unwrap()
+            };
             let whole = fragments.iter().rev().find_map(add);
             assert_eq!(whole, Some(frame.headers.frame(frame.payload)));
         }
