@@ -15,8 +15,8 @@ const PASS_THROUGH: &str = "(pass-through)";
 /// It answers the router as a node does, from the origins.
 pub struct LastResort {
     router: String,
-    server: Server,
     node: Node,
+    server: Server,
 }
 
 impl LastResort {
@@ -28,8 +28,8 @@ impl LastResort {
         let router = router.to_owned();
         Ok(Self {
             router,
-            server,
             node,
+            server,
         })
     }
 

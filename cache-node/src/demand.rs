@@ -19,6 +19,8 @@ struct Tally {
 }
 
 /// One thread's count of requests by name. Past 100,000 names it forgets the less requested half.
+/// It has cache lines of its own, since every hit writes to it.
+#[repr(align(64))]
 pub struct Demand {
     tallies: FxHashMap<u64, Tally>,
     names: Vec<u8>,

@@ -50,9 +50,11 @@ impl Config {
         })?;
         match validate::check(&config) {
             Ok(()) => Ok(config),
-            Err((place, cause)) => {
-                Err(ConfigError::at(text.as_bytes(), place.offset(&text), cause))
-            }
+            Err((key_path, cause)) => Err(ConfigError::at(
+                text.as_bytes(),
+                key_path.offset(&text),
+                cause,
+            )),
         }
     }
 

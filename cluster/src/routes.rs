@@ -15,12 +15,12 @@ const MAX_EARLIER: usize = 4;
 /// A cluster file's tables, and the nodes that are up. Cheap to clone.
 #[derive(Clone)]
 pub struct Routes {
-    layout: Arc<Tables>,
+    layout: Arc<Layout>,
     up: Arc<[bool]>,
 }
 
 /// What follows from the file alone.
-struct Tables {
+struct Layout {
     config: Arc<Config>,
     ids: FxHashMap<String, NodeId>,
     cluster_of: Vec<usize>,
@@ -62,7 +62,7 @@ impl Routes {
             .collect();
         let up = vec![true; config.nodes.len()].into();
         Self {
-            layout: Arc::new(Tables {
+            layout: Arc::new(Layout {
                 config,
                 ids,
                 cluster_of,

@@ -24,8 +24,8 @@ const MIN_LINK_MTU: u16 = 256;
 
 pub(crate) type Checked = Result<(), (KeyPath, String)>;
 
-pub(crate) fn require(holds: bool, place: KeyPath, cause: impl FnOnce() -> String) -> Checked {
-    if holds { Ok(()) } else { Err((place, cause())) }
+pub(crate) fn require(holds: bool, at: KeyPath, cause: impl FnOnce() -> String) -> Checked {
+    if holds { Ok(()) } else { Err((at, cause())) }
 }
 
 pub(crate) fn wrong_version(version: u32) -> String {
@@ -106,25 +106,25 @@ fn members(config: &Config) -> Checked {
     let (mut names, mut addresses) = (FxHashSet::default(), FxHashMap::default());
     let first: SocketAddr = config.nodes[0].listen;
     for (table, index, name, listen) in routers.chain(nodes) {
-        let place = |key| KeyPath { table, index, key };
+        let at = |key| KeyPath { table, index, key };
         let plain = name.starts_with(|first: char| first.is_ascii_alphanumeric())
             && name
                 .bytes()
                 .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-        require(plain && name.len() <= MAX_NAME_BYTES, place("name"), || {
+        require(plain && name.len() <= MAX_NAME_BYTES, at("name"), || {
             format!(
                 "the name {name:?} must be 1 to {MAX_NAME_BYTES} letters, digits, dots, - and _, starting with a letter or digit"
             )
         })?;
-        require(names.insert(name), place("name"), || {
+        require(names.insert(name), at("name"), || {
             format!("two members are named {name:?}")
         })?;
         require(
             !listen.ip().is_unspecified() && !listen.ip().is_multicast() && listen.port() != 0,
-            place("listen"),
+            at("listen"),
             || format!("other members send to {name}'s listen address, so it cannot be {listen}"),
         )?;
-        require(listen.is_ipv4() == first.is_ipv4(), place("listen"), || {
+        require(listen.is_ipv4() == first.is_ipv4(), at("listen"), || {
             format!("{listen} and {first} are of different IP versions; a cluster runs on one")
         })?;
         let is_shareable = table == "router" && config.routers[index].address.is_some();
@@ -134,10 +134,10 @@ fn members(config: &Config) -> Checked {
                 let cause = format!(
                     "{other} listens on {listen} too; to share it, give each router an address of its own"
                 );
-                return Err((place("listen"), cause));
+                return Err((at("listen"), cause));
             }
             Some((other, _)) => {
-                return Err((place("listen"), format!("{other} listens on {listen} too")));
+                return Err((at("listen"), format!("{other} listens on {listen} too")));
             }
             None => {}
         }
@@ -153,33 +153,33 @@ fn own_addresses(config: &Config) -> Checked {
     }
     for (index, router) in config.routers.iter().enumerate() {
         let (name, ip, own) = (&router.name, router.own_ip(), router.member_address());
-        let place = KeyPath {
+        let at = KeyPath {
             table: "router",
             index,
             key: router.address.map_or("listen", |_| "address"),
         };
-        require(!ip.is_unspecified() && !ip.is_multicast(), place, || {
+        require(!ip.is_unspecified() && !ip.is_multicast(), at, || {
             format!("other members send to {name}'s address, so it cannot be {ip}")
         })?;
-        require(ip.is_ipv4() == router.listen.is_ipv4(), place, || {
+        require(ip.is_ipv4() == router.listen.is_ipv4(), at, || {
             let listen = router.listen;
             format!("{ip} and {listen} are of different IP versions; a cluster runs on one")
         })?;
         require(
             sharers[&router.listen] == 1 || ip != router.listen.ip(),
-            place,
+            at,
             || format!("other routers listen on {ip} too, so it cannot be {name}'s own address"),
         )?;
         let is_taken = router.address.is_some()
             && (sharers.contains_key(&own) || config.nodes.iter().any(|node| node.listen == own));
-        require(!is_taken, place, || {
+        require(!is_taken, at, || {
             format!("{name} needs {own} for its members, so no member can listen there")
         })?;
         let port = ip.is_loopback().then_some(own.port());
         if let Some(other) = owners.insert((ip, port), name) {
             let cause =
                 format!("{other} has this IP address too, and nodes tell routers apart by it");
-            return Err((place, cause));
+            return Err((at, cause));
         }
     }
     Ok(())
@@ -202,12 +202,12 @@ impl<'a> Names<'a> {
         }
     }
 
-    fn node<'n>(&self, names: impl IntoIterator<Item = &'n String>, place: KeyPath) -> Checked {
-        known(&self.nodes, "node", names, place)
+    fn node<'n>(&self, names: impl IntoIterator<Item = &'n String>, at: KeyPath) -> Checked {
+        known(&self.nodes, "node", names, at)
     }
 
-    fn cluster<'n>(&self, names: impl IntoIterator<Item = &'n String>, place: KeyPath) -> Checked {
-        known(&self.clusters, "node's cluster", names, place)
+    fn cluster<'n>(&self, names: impl IntoIterator<Item = &'n String>, at: KeyPath) -> Checked {
+        known(&self.clusters, "node's cluster", names, at)
     }
 }
 
@@ -215,10 +215,10 @@ fn known<'n>(
     set: &FxHashSet<&str>,
     what: &str,
     names: impl IntoIterator<Item = &'n String>,
-    place: KeyPath,
+    at: KeyPath,
 ) -> Checked {
     names.into_iter().try_for_each(|name| {
-        require(set.contains(name.as_str()), place, || {
+        require(set.contains(name.as_str()), at, || {
             let hint = closest(name, set.iter().copied())
                 .map(|known| format!("; did you mean {known:?}?"));
             format!("no {what} is named {name:?}{}", hint.unwrap_or_default())
@@ -228,20 +228,20 @@ fn known<'n>(
 
 fn origins(config: &Config, names: &Names<'_>) -> Checked {
     for (index, origin) in config.origins.iter().enumerate() {
-        let place = |key| KeyPath {
+        let at = |key| KeyPath {
             table: "origin",
             index,
             key,
         };
-        names.node(&origin.egress, place("egress"))?;
+        names.node(&origin.egress, at("egress"))?;
         if let OriginUrl::Udp(address) = origin.url {
             origin
                 .prefix
                 .parse::<ndn::Name>()
-                .map_err(|error| (place("prefix"), error.to_string()))?;
+                .map_err(|error| (at("prefix"), error.to_string()))?;
             let is_member = config.routers.iter().any(|router| router.listen == address)
                 || config.nodes.iter().any(|node| node.listen == address);
-            require(!is_member, place("url"), || {
+            require(!is_member, at("url"), || {
                 format!("{address} is a member of this cluster, so requests would loop")
             })?;
         }
@@ -249,46 +249,46 @@ fn origins(config: &Config, names: &Names<'_>) -> Checked {
     Ok(())
 }
 
-fn router(router: &Router, names: &Names<'_>, place: impl Fn(&'static str) -> KeyPath) -> Checked {
+fn router(router: &Router, names: &Names<'_>, at: impl Fn(&'static str) -> KeyPath) -> Checked {
     require(
         (1..=MAX_INTERFACE_BYTES).contains(&router.interface.len()),
-        place("interface"),
+        at("interface"),
         || format!("an interface's name is 1 to {MAX_INTERFACE_BYTES} bytes"),
     )?;
-    names.cluster(&router.cluster, place("cluster"))?;
-    names.node(&router.node, place("node"))?;
+    names.cluster(&router.cluster, at("cluster"))?;
+    names.node(&router.node, at("node"))?;
     require(
         router
             .hot_entries
             .is_none_or(|entries| entries <= MAX_HOT_ENTRIES),
-        place("hot_entries"),
+        at("hot_entries"),
         || format!("hot_entries is at most {MAX_HOT_ENTRIES}"),
     )?;
-    require(router.reply_rate != Some(0), place("reply_rate"), || {
+    require(router.reply_rate != Some(0), at("reply_rate"), || {
         "reply_rate 0 would answer nobody; leave it out for no limit".to_owned()
     })
 }
 
-fn node(node: &Node, names: &Names<'_>, place: impl Fn(&'static str) -> KeyPath) -> Checked {
-    require(node.capacity >= MIN_CAPACITY, place("capacity"), || {
+fn node(node: &Node, names: &Names<'_>, at: impl Fn(&'static str) -> KeyPath) -> Checked {
+    require(node.capacity >= MIN_CAPACITY, at("capacity"), || {
         format!(
             "capacity must be at least {MIN_CAPACITY}, not {}",
             node.capacity
         )
     })?;
-    require(!node.store.as_os_str().is_empty(), place("store"), || {
+    require(!node.store.as_os_str().is_empty(), at("store"), || {
         "store must name a folder".to_owned()
     })?;
     require(
         node.weight
             .is_none_or(|weight| (1e-6..=1e12).contains(&weight)),
-        place("weight"),
+        at("weight"),
         || "weight must be from 1e-6 to 1e12; to take a node out, set drained = true".to_owned(),
     )?;
     require(
         node.threads
             .is_none_or(|threads| (1..=MAX_THREADS).contains(&threads)),
-        place("threads"),
+        at("threads"),
         || format!("threads must be 1 to {MAX_THREADS}"),
     )?;
     for (key, value) in [
@@ -297,19 +297,19 @@ fn node(node: &Node, names: &Names<'_>, place: impl Fn(&'static str) -> KeyPath)
     ] {
         require(
             value.is_none_or(|value| value.is_finite() && value >= 0.0),
-            place(key),
+            at(key),
             || format!("{key} must be 0 or more"),
         )?;
     }
     names
-        .cluster(&node.parent, place("parent"))
-        .or_else(|_| names.node(&node.parent, place("parent")))?;
-    names.node(node.allotments.keys(), place("allotments"))?;
+        .cluster(&node.parent, at("parent"))
+        .or_else(|_| names.node(&node.parent, at("parent")))?;
+    names.node(node.allotments.keys(), at("allotments"))?;
     let allotted = node
         .allotments
         .values()
         .fold(0, |sum: u64, size| sum.saturating_add(size.0));
-    require(allotted <= node.capacity.0, place("allotments"), || {
+    require(allotted <= node.capacity.0, at("allotments"), || {
         format!(
             "the allotments add up to {}, more than the capacity",
             Size(allotted)
@@ -317,20 +317,20 @@ fn node(node: &Node, names: &Names<'_>, place: impl Fn(&'static str) -> KeyPath)
     })?;
     names.node(
         node.ways.keys().chain(node.ways.values().flatten()),
-        place("ways"),
+        at("ways"),
     )
 }
 
 /// Parents and next clusters must end at the origin.
 fn chains(config: &Config, names: &Names<'_>) -> Checked {
     for (index, group) in config.groups.iter().enumerate() {
-        let place = |key| KeyPath {
+        let at = |key| KeyPath {
             table: "cluster",
             index,
             key,
         };
-        names.cluster([&group.name], place("name"))?;
-        names.cluster(&group.next, place("next"))?;
+        names.cluster([&group.name], at("name"))?;
+        names.cluster(&group.next, at("next"))?;
     }
     let next_groups = |index: usize| {
         let next = config.groups[index].next.as_ref();
@@ -393,18 +393,18 @@ fn pins(config: &Config) -> Checked {
     })?;
     let mut owners = FxHashMap::<&str, FxHashMap<u64, usize>>::default();
     for (index, node) in config.nodes.iter().enumerate() {
-        let place = KeyPath {
+        let at = KeyPath {
             table: "node",
             index,
             key: "pins",
         };
         let owners = owners.entry(&node.cluster).or_default();
         for pin in &node.pins {
-            let hash = steering_hash(pin, config.seed).map_err(|cause| (place, cause))?;
+            let hash = steering_hash(pin, config.seed).map_err(|cause| (at, cause))?;
             let owner = *owners.entry(hash).or_insert(index);
             require(
                 owner == index || config.strategy == StrategyKind::Static,
-                place,
+                at,
                 || {
                     format!(
                         "{pin:?} is pinned to {} too, in the same cluster",

@@ -26,7 +26,7 @@ const MAX_NODES: usize = 64;
 const MAX_NAMES: u64 = 4096;
 const GENERIC_COMPONENT: u32 = 8;
 
-/// How the requests get to a router.
+/// Who sends the requests to a router.
 struct Requester {
     socket: UdpSocket,
     /// The node that plays the client, for a machine whose own packets would not meet XDP.

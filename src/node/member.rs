@@ -17,8 +17,9 @@ use crate::troubles;
 pub(super) struct NodeMember {
     name: String,
     http: Option<cache_http::Server>,
-    ndn: cache_ndn::Server,
+    /// Before `ndn`, so that probes stop while their answers are still read.
     node: Node,
+    ndn: cache_ndn::Server,
 }
 
 impl NodeMember {
@@ -37,8 +38,8 @@ impl NodeMember {
         Ok(Self {
             name,
             http,
-            ndn,
             node,
+            ndn,
         })
     }
 

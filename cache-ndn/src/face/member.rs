@@ -32,7 +32,7 @@ pub(crate) fn receive<'a>(
     body: &'a [u8],
 ) -> Received<'a> {
     let (envelope, wire) = Envelope::split(body).ok_or(Malformed)?;
-    let [entry, hash, number] =
+    let [ticket, hash, number] =
         [envelope.ticket, envelope.hash, envelope.number].map(u64::from_be_bytes);
     let note = || Note::from_bytes(&envelope.note).ok_or(Malformed);
     let data = || {
@@ -54,12 +54,12 @@ pub(crate) fn receive<'a>(
             (batch.snapshot.members.sender(from)).ok_or(Counter::NotAMember)?;
             let face = AnyFace::Member(MemberFace {
                 address: from,
-                ticket: entry,
+                ticket,
             });
             interest(Request::new(face, Note::default(), Role::Peek))
         }
         op::DATA => Incoming::MemberData {
-            entry,
+            entry: ticket,
             data: data()?,
             note: note()?,
         },
@@ -69,10 +69,10 @@ pub(crate) fn receive<'a>(
             note: note()?,
         },
         op::NACK => Incoming::MemberNack {
-            entry,
+            entry: ticket,
             reason: number,
         },
-        op::ABSENT => Incoming::Absent { entry },
+        op::ABSENT => Incoming::Absent { entry: ticket },
         _ => return Err(Counter::Malformed),
     }))
 }

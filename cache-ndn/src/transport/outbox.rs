@@ -48,7 +48,7 @@ struct Datagram {
 }
 
 /// One call's worth: a datagram, or a train of equal ones.
-struct Message {
+struct Train {
     target: Target,
     first: usize,
     last: usize,
@@ -60,7 +60,7 @@ struct Message {
 pub(crate) struct Outbox {
     heads: Vec<u8>,
     datagrams: Vec<Datagram>,
-    messages: Vec<Message>,
+    messages: Vec<Train>,
     /// The flushes still to pass before trains are tried again.
     train_pause: u32,
     // Kept between flushes only for their room.
@@ -91,7 +91,7 @@ impl Outbox {
             next_in_train: END,
         });
         let may_join = target.may_join && each_bytes <= MAX_SEGMENT_BYTES && self.train_pause == 0;
-        let fits = |train: &&mut Message| {
+        let fits = |train: &&mut Train| {
             train.each_bytes == each_bytes && train.target == target && train.count < MAX_SEGMENTS
         };
         if let Some(train) = self
@@ -104,7 +104,7 @@ impl Outbox {
             self.datagrams[train.last].next_in_train = index;
             (train.last, train.count) = (index, train.count + 1);
         } else {
-            self.messages.push(Message {
+            self.messages.push(Train {
                 target,
                 first: index,
                 last: index,
@@ -151,7 +151,7 @@ impl Outbox {
     fn uncouple(&mut self, train: usize) {
         let mut index = self.messages[train].first;
         while index != END {
-            self.messages.push(Message {
+            self.messages.push(Train {
                 first: index,
                 last: index,
                 count: 1,

@@ -79,12 +79,12 @@ impl Recvmmsg {
         self.parts
             .extend(self.payloads.chunks_mut(DATAGRAM_BYTES).map(part));
         self.headers.clear();
-        let buffers = self
+        let pairs = self
             .message_buffers
             .iter_mut()
             .zip(self.parts.chunks_mut(1));
         self.headers
-            .extend(buffers.map(|(buffers, part)| buffers.header(NAME_BYTES, CONTROL_BYTES, part)));
+            .extend(pairs.map(|(buffers, part)| buffers.header(NAME_BYTES, CONTROL_BYTES, part)));
         // SAFETY: each of the BATCH headers points at buffers of the lengths that it gives.
         let count = unsafe {
             libc::recvmmsg(

@@ -1,6 +1,6 @@
 //! Random walks within each domain, with reinforced counters to say what is kept.
 //!
-//! The member at which a request enters a domain waits for the answer; the others hand it over.
+//! The member at which a request enters a domain waits for the answer; the others delegate it.
 //! In the note, `member` is that entry, `amount` the search time left and `count` the steps taken.
 //! A stateful walk moves round the domain by a random `stride` that reaches every member once.
 

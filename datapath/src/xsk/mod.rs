@@ -32,10 +32,10 @@ pub struct XskGroup {
     interface: Interface,
     listen: SocketAddr,
     is_open: Arc<AtomicBool>,
-    attachment: Mutex<Attachment>,
+    mapping: Mutex<XskMapping>,
 }
 
-struct Attachment {
+struct XskMapping {
     program: Redirect,
     /// Absent until a router has lent its own.
     maps: Option<Maps>,
@@ -45,7 +45,7 @@ struct Attachment {
     sockets: Vec<(u32, OwnedFd)>,
 }
 
-impl Attachment {
+impl XskMapping {
     fn redirected(&self) -> [u64; 2] {
         let before = self.redirected_before;
         self.maps
@@ -53,7 +53,7 @@ impl Attachment {
             .map_or(before, |maps| maps.redirected(before))
     }
 
-    /// Has the program hand packets to the sockets, or pass them to the network stack.
+    /// Has the program redirect packets to the sockets, or pass them to the network stack.
     fn connect(&mut self, is_open: bool) -> Result<()> {
         let Some(maps) = &mut self.maps else {
             return Ok(());
@@ -107,7 +107,7 @@ impl XskGroup {
             interface,
             listen,
             is_open: Arc::new(true.into()),
-            attachment: Mutex::new(Attachment {
+            mapping: Mutex::new(XskMapping {
                 program,
                 maps,
                 redirected_before: [0; 2],
@@ -131,9 +131,9 @@ impl XskGroup {
             xsks.push(xsk);
         }
         let next_hops = NextHops::new(self.interface.name.clone(), self.listen.ip())?;
-        let mut attachment = self.attachment.lock();
-        attachment.sockets.extend(sockets);
-        attachment.connect(self.is_open.load(Relaxed))?;
+        let mut mapping = self.mapping.lock();
+        mapping.sockets.extend(sockets);
+        mapping.connect(self.is_open.load(Relaxed))?;
         let is_open = self.is_open.clone();
         Ok((!xsks.is_empty()).then_some(XskQueues {
             xsks,
@@ -145,38 +145,38 @@ impl XskGroup {
     /// Sends all packets by the node's ordinary sockets, or by these again.
     pub fn set_open(&self, is_open: bool) -> Result<()> {
         self.is_open.store(is_open, Relaxed);
-        self.attachment.lock().connect(is_open)
+        self.mapping.lock().connect(is_open)
     }
 
     /// Follows a router to its newest program.
     pub fn follow_router(&self) -> Result<()> {
-        let mut attachment = self.attachment.lock();
-        let Some(maps) = attachment.program.new_maps() else {
+        let mut mapping = self.mapping.lock();
+        let Some(maps) = mapping.program.new_maps() else {
             return Ok(());
         };
-        attachment.redirected_before = attachment.redirected();
-        attachment.maps = Some(maps);
+        mapping.redirected_before = mapping.redirected();
+        mapping.maps = Some(maps);
         tracing::info!("af_xdp is fed by the router's XDP program");
-        attachment.connect(self.is_open.load(Relaxed))
+        mapping.connect(self.is_open.load(Relaxed))
     }
 
     /// Mends a detached program. Says whether some program fills the sockets.
     pub fn keep_attached(&self) -> bool {
-        let mut attachment = self.attachment.lock();
-        attachment.program.keep_attached(&self.interface)
-            && attachment.maps.is_some()
-            && !attachment.sockets.is_empty()
+        let mut mapping = self.mapping.lock();
+        mapping.program.keep_attached(&self.interface)
+            && mapping.maps.is_some()
+            && !mapping.sockets.is_empty()
     }
 
     /// The requests, and the probes, that XDP has redirected to the sockets.
     pub fn redirected(&self) -> [u64; 2] {
-        self.attachment.lock().redirected()
+        self.mapping.lock().redirected()
     }
 
     /// Whether some of them wait in a socket for its thread.
     pub fn has_waiting(&self) -> bool {
-        let attachment = self.attachment.lock();
-        let mut sockets: Vec<_> = (attachment.sockets.iter())
+        let mapping = self.mapping.lock();
+        let mut sockets: Vec<_> = (mapping.sockets.iter())
             .map(|(_, socket)| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
             .collect();
         poll(&mut sockets, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
