@@ -1,5 +1,6 @@
 //! Hits on one core: their rate, their cost and their latency.
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -9,6 +10,8 @@ use crate::content::Object;
 use crate::load::{Load, Run};
 use crate::origin::Origin;
 use crate::servers::Server;
+
+const BASELINE: &str = "the baseline";
 
 /// A number of objects, and the length of each.
 type Objects = (usize, usize);
@@ -52,7 +55,7 @@ fn rates(turns: &[Turn]) -> Rounds {
 }
 
 impl Bench {
-    pub(crate) fn start(rounds: u16, turn: Duration) -> Result<Self> {
+    pub(crate) fn start(rounds: u16, turn: Duration, baseline: Option<&Path>) -> Result<Self> {
         let origin = Origin::start()?;
         let nginx = |tuning: &str| {
             let upstream = format!("server {};", origin.address);
@@ -63,13 +66,19 @@ impl Bench {
                 &[open_files, tuning].concat(),
             )
         };
-        let servers = vec![
-            ("hashroute", Server::hashroute(origin.address)?),
+        let mut servers = vec![
+            (
+                "hashroute",
+                Server::hashroute(&bench_kit::hashroute()?, origin.address)?,
+            ),
             ("nginx", nginx("output_buffers 2 128k;")?),
             ("nginx, sendfile", nginx("sendfile on; tcp_nopush on;")?),
             ("Varnish", Server::varnish(origin.address)?),
             ("bare responder", Server::bare()?),
         ];
+        if let Some(binary) = baseline {
+            servers.insert(1, (BASELINE, Server::hashroute(binary, origin.address)?));
+        }
         Ok(Self {
             origin,
             servers,
@@ -144,9 +153,13 @@ impl Bench {
                 median(turns, |turn| turn.heap_bytes as f64 / f64::from(1 << 20)),
             );
         }
-        let peers = all[1..all.len() - 1].iter();
-        if let Some((name, best)) = peers.max_by_key(|peer| median(&peer.1, Turn::rate) as u64) {
-            let ratios = rates(&all[0].1).over(&rates(best));
+        let others = all[1..all.len() - 1].iter();
+        let (baseline, peers): (Vec<_>, Vec<_>) = others.partition(|other| other.0 == BASELINE);
+        let best = peers
+            .into_iter()
+            .max_by_key(|peer| median(&peer.1, Turn::rate) as u64);
+        for (name, turns) in best.into_iter().chain(baseline) {
+            let ratios = rates(&all[0].1).over(&rates(turns));
             println!(
                 "hashroute's rate is {:.2} times that of {name} ({})",
                 ratios.median(),

@@ -24,6 +24,9 @@ struct Args {
     /// The length of a turn, in milliseconds
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(10..=60_000))]
     turn_ms: u64,
+    /// Another build of hashroute, whose hits are measured in the same run
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<std::path::PathBuf>,
     /// Be the bare responder, on this address
     #[arg(long, hide = true)]
     respond: Option<std::net::SocketAddr>,
@@ -59,7 +62,8 @@ fn main() -> Result<()> {
     }
     let [for_load, for_servers] = bench_kit::two_cores()?;
     bench_kit::pin(0, for_servers)?;
-    let bench = hits::Bench::start(args.rounds, Duration::from_millis(args.turn_ms))?;
+    let turn = Duration::from_millis(args.turn_ms);
+    let bench = hits::Bench::start(args.rounds, turn, args.baseline.as_deref())?;
     bench_kit::pin(0, for_load)?;
     for (part, objects, connections) in [
         (Part::Small, hits::SMALL, 64),

@@ -48,10 +48,10 @@ impl Server {
         })
     }
 
-    pub(crate) fn hashroute(origin: SocketAddr) -> Result<Self> {
+    pub(crate) fn hashroute(binary: &Path, origin: SocketAddr) -> Result<Self> {
         let address = free_address();
         Self::start(address, |folder| {
-            let mut command = hashroute()?;
+            let mut command = Command::new(binary);
             command
                 .args(["serve", "--threads=1", "--capacity=256MiB", "--store"])
                 .arg(folder.join("store"));

@@ -16,6 +16,22 @@ pub(crate) const NAMES: u32 = 10_000;
 const CLIENTS: u32 = 1000;
 pub(crate) const HOT_NAMES: u32 = 256;
 
+/// The contenders that `--baseline` doubles: each name, its double's, and the title of their ratio.
+const DOUBLED: [[&str; 3]; 4] = [
+    ["node", "node, baseline", "A node beside the baseline's"],
+    [
+        "node, one client",
+        "node, one client, baseline",
+        "The same, all from one client",
+    ],
+    [
+        "node, AF_XDP",
+        "node, AF_XDP, baseline",
+        "The same, through AF_XDP",
+    ],
+    ["XDP", "XDP, baseline", "Hits in XDP beside the baseline's"],
+];
+
 /// A cluster of one node, which is the server.
 pub(crate) fn lone_node(capacity: u64) -> Config {
     let mut config = FAMILY.cluster(1);
@@ -66,6 +82,27 @@ fn load(wire: &mut Wire, names: u32, clients: u32) -> Result<Generator> {
     wire.generator(names, clients, answer)
 }
 
+/// Starts what the contender's name says, and gives its load.
+fn start(wire: &mut Wire, name: &str) -> Result<Generator> {
+    if name.starts_with("XDP") {
+        start_hot_router(wire)?;
+        return load(wire, HOT_NAMES, CLIENTS);
+    }
+    let switch = name
+        .contains("without")
+        .then_some(("HASHROUTE_NO_IO_URING", "1"));
+    let mut config = lone_node(256 << 20);
+    config.nodes[0].af_xdp = name.contains("AF_XDP").then(|| wire.interface.clone());
+    wire.start(config, |command| _ = command.envs(switch))?;
+    let (names, clients) = match name.split(", ").nth(1) {
+        Some("one client") => (NAMES, 1),
+        Some("ten times the names") => (10 * NAMES, CLIENTS),
+        Some("ten times the clients") => (NAMES, 10 * CLIENTS),
+        _ => (NAMES, CLIENTS),
+    };
+    load(wire, names, clients)
+}
+
 pub(crate) fn run(plan: &Plan) -> Result<Vec<Ratio>> {
     let mut contest = Contest::new(plan);
     for (name, clients) in [("responder", CLIENTS), ("responder, one client", 1)] {
@@ -74,28 +111,25 @@ pub(crate) fn run(plan: &Plan) -> Result<Vec<Ratio>> {
             load(wire, NAMES, clients)
         })?;
     }
-    for (name, names, clients) in [
-        ("node", NAMES, CLIENTS),
-        ("node, one client", NAMES, 1),
-        ("node, AF_XDP", NAMES, CLIENTS),
-        ("node, without io_uring", NAMES, CLIENTS),
-        ("node, ten times the names", 10 * NAMES, CLIENTS),
-        ("node, ten times the clients", NAMES, 10 * CLIENTS),
+    for name in [
+        "node",
+        "node, one client",
+        "node, AF_XDP",
+        "node, without io_uring",
+        "node, ten times the names",
+        "node, ten times the clients",
+        "XDP",
     ] {
-        contest.enter(name, |wire| {
-            let switch = name
-                .contains("without")
-                .then_some(("HASHROUTE_NO_IO_URING", "1"));
-            let mut config = lone_node(256 << 20);
-            config.nodes[0].af_xdp = name.contains("AF_XDP").then(|| wire.interface.clone());
-            wire.start(config, |command| _ = command.envs(switch))?;
-            load(wire, names, clients)
-        })?;
+        contest.enter(name, |wire| start(wire, name))?;
     }
-    contest.enter("XDP", |wire| {
-        start_hot_router(wire)?;
-        load(wire, HOT_NAMES, CLIENTS)
-    })?;
+    if let Some(baseline) = &plan.baseline {
+        for [_, name, _] in DOUBLED {
+            contest.enter(name, |wire| {
+                wire.binary.clone_from(baseline);
+                start(wire, name)
+            })?;
+        }
+    }
     contest.run("1 KiB hits over veth, on one core", |load| load.run(TURN))?;
     let ratios = [
         contest.ratio("Hits in XDP beside a bare responder", "XDP", "responder"),
@@ -111,6 +145,9 @@ pub(crate) fn run(plan: &Plan) -> Result<Vec<Ratio>> {
         ),
         contest.ratio("The same, through AF_XDP", "node, AF_XDP", "responder"),
     ];
+    for [ours, theirs, title] in DOUBLED {
+        contest.ratio(title, ours, theirs);
+    }
     println!();
     Ok(ratios.into_iter().flatten().collect())
 }

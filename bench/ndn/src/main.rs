@@ -38,6 +38,9 @@ struct Cli {
     /// Only the contenders whose names contain this
     #[arg(long, global = true, default_value = "")]
     only: String,
+    /// Another build of hashroute, whose hits are measured in the same run
+    #[arg(long, global = true, value_name = "FILE")]
+    baseline: Option<PathBuf>,
     /// Draw the headline ratios as SVG
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
@@ -101,6 +104,7 @@ fn main() -> Result<()> {
     let plan = Plan {
         rounds: cli.rounds.into(),
         only: cli.only,
+        baseline: cli.baseline,
         load_core,
         measured_core,
     };

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
@@ -28,6 +29,8 @@ pub(crate) struct Wire {
     pub(crate) far: Namespace,
     /// The far interface's name, by which its kernel thread is found.
     pub(crate) interface: String,
+    /// The build of `hashroute` that it runs.
+    pub(crate) binary: PathBuf,
     /// The processes whose time is the far side's.
     measured: Vec<u32>,
     generator_thread: Option<u32>,
@@ -68,6 +71,7 @@ impl Wire {
             near,
             far,
             interface,
+            binary: bench_kit::hashroute()?,
             measured: Vec::new(),
             generator_thread: None,
             daemons: Vec::new(),
@@ -124,7 +128,7 @@ impl Wire {
             .map(|node| &node.name)
             .chain(config.routers.iter().map(|router| &router.name));
         let names: Vec<_> = names.cloned().collect();
-        let mut lab = Lab::on(hosts, bench_kit::hashroute()?, config, FAMILY.client())?;
+        let mut lab = Lab::on(hosts, self.binary.clone(), config, FAMILY.client())?;
         for name in names {
             if lab.address(&name) == server() {
                 let mut command = lab.member_command(&name);
