@@ -10,7 +10,6 @@ use crate::request::Request;
 use crate::table::pit::EntryId;
 
 /// What a face has received.
-#[derive(Clone, Copy)]
 pub(crate) enum Incoming<'a, D> {
     /// Not yet parsed. A member may pass on a client's Interest, for the client's own face.
     Interest {

@@ -51,10 +51,10 @@ pub(crate) struct Request<D> {
 
 impl<D> Request<D> {
     #[inline]
-    pub(crate) fn new(downstream: D, note: Note, role: Role) -> Self {
+    pub(crate) fn new(downstream: D, token: PitToken, note: Note, role: Role) -> Self {
         Self {
             downstream,
-            token: PitToken::default(),
+            token,
             note,
             role,
             nonce: [0; 4],

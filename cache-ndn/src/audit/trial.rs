@@ -9,7 +9,7 @@ use router_common::trial;
 
 use crate::batch::Batch;
 use crate::counters::Outcome;
-use crate::transport::Transport;
+use crate::transport::{Arrival, Sockets, Transport};
 
 /// Sends a trial's Interest to the router with this index.
 pub(crate) fn start(
@@ -28,11 +28,11 @@ pub(crate) fn start(
 pub(crate) fn end(
     transport: &mut Transport,
     batch: &Batch<'_>,
-    from: SocketAddr,
+    Arrival { socket, from, .. }: Arrival,
     datagram: &[u8],
 ) -> Option<()> {
     let (config, members) = (batch.snapshot.config(), &batch.snapshot.members);
-    let Sender::Router(index) = members.sender(from)? else {
+    let (Sockets::LISTENER, Sender::Router(index)) = (socket, members.sender(from)?) else {
         return None;
     };
     let packet = LpPacket::parse(datagram).ok()?;

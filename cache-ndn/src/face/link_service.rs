@@ -8,8 +8,7 @@ use router_common::tlv::kind::DATA;
 
 use crate::batch::Batch;
 use crate::counters::{Counter, Outcome};
-use crate::packet::{Incoming, Payload, Reply};
-use crate::request::Request;
+use crate::packet::{Payload, Reply};
 use crate::transport::link_sequence;
 
 /// The most that link headers add to a whole packet.
@@ -21,60 +20,50 @@ pub(super) struct LinkService {
 }
 
 impl LinkService {
-    /// The packet in a datagram. A link fragment has none until it completes one, which is then kept
-    /// in `whole`.
+    /// Says whether `packet` is now whole. A link fragment that completes one is replaced by it, whose
+    /// bytes are then kept in `whole`. In place, since moving a packet shows in a hit's cost.
     #[inline]
-    pub(super) fn receive<'a>(
+    pub(super) fn reassemble<'a>(
         &mut self,
         batch: &Batch<'_>,
         from: SocketAddr,
-        datagram: &'a [u8],
+        packet: &mut LpPacket<'a>,
         whole: &'a mut Vec<u8>,
-    ) -> Outcome<Option<LpPacket<'a>>> {
-        let mut packet = LpPacket::parse(datagram)?;
+    ) -> Outcome<bool> {
         if packet.fragment.is_some() {
-            let Some(reassembled) = self.reassembler.add(from, &packet, batch.now)? else {
-                return Ok(None);
+            let Some(reassembled) = self.reassembler.add(from, packet, batch.now)? else {
+                return Ok(false);
             };
             *whole = reassembled;
-            packet = LpPacket::parse(whole)?;
+            *packet = LpPacket::parse(whole)?;
         }
         if packet.payload.is_empty() {
             return Err(Counter::Idle);
         }
-        Ok(Some(packet))
+        Ok(true)
     }
 
-    /// The same from a client, who must be allowed, and may send only Interests.
+    /// The Interest in a client's datagram, and its token. The client must be allowed.
     #[inline]
-    pub(super) fn receive_interest<'a, D>(
+    pub(super) fn receive_interest<'a>(
         &mut self,
         batch: &Batch<'_>,
         client: SocketAddr,
-        request: Request<D>,
         datagram: &'a [u8],
         whole: &'a mut Vec<u8>,
-    ) -> Outcome<Option<Incoming<'a, D>>> {
+    ) -> Outcome<Option<(&'a [u8], PitToken)>> {
         if !batch.snapshot.members.admits(client.ip(), datagram) {
             return Err(Counter::NotAllowed);
         }
-        let Some(LpPacket {
-            headers, payload, ..
-        }) = self.receive(batch, client, datagram, whole)?
-        else {
+        let mut parsed = LpPacket::parse(datagram);
+        let packet = parsed.as_mut().map_err(|_| Counter::Malformed)?;
+        if !self.reassemble(batch, client, packet, whole)? {
             return Ok(None);
-        };
-        if payload.first() == Some(&(DATA as u8)) || headers.nack.is_some() {
+        }
+        if packet.payload.first() == Some(&(DATA as u8)) || packet.headers.nack.is_some() {
             return Err(Counter::Unsolicited);
         }
-        Ok(Some(Incoming::Interest {
-            wire: payload,
-            request: Request {
-                token: headers.token,
-                ..request
-            },
-            is_from_member: false,
-        }))
+        Ok(Some((packet.payload, packet.headers.token)))
     }
 }
 

@@ -56,7 +56,12 @@ pub(crate) fn receive<'a>(
                 address: from,
                 ticket,
             });
-            interest(Request::new(face, Note::default(), Role::Peek))
+            interest(Request::new(
+                face,
+                PitToken::default(),
+                Note::default(),
+                Role::Peek,
+            ))
         }
         op::DATA => Incoming::MemberData {
             entry: ticket,
@@ -104,10 +109,7 @@ fn read_request(
     if (face.face().client()).is_some_and(|client| !members.admits(client.ip(), interest)) {
         return Err(Counter::NotAllowed);
     }
-    Ok(Request {
-        token,
-        ..Request::new(face, note, Role::Chosen)
-    })
+    Ok(Request::new(face, token, note, Role::Chosen))
 }
 
 /// Asks a member to answer this node's PIT entry.

@@ -20,12 +20,13 @@ pub(crate) fn receive<'a>(
     if !batch.fib.has_origin(origin) {
         return Err(Counter::Unsolicited);
     }
-    let Some(LpPacket {
-        headers, payload, ..
-    }) = faces.origin_links.receive(batch, origin, datagram, whole)?
-    else {
+    let mut received = LpPacket::parse(datagram)?;
+    if !(faces.origin_links).reassemble(batch, origin, &mut received, whole)? {
         return Ok(None);
-    };
+    }
+    let LpPacket {
+        headers, payload, ..
+    } = received;
     if let Some(reason) = headers.nack {
         let interest = Interest::parse(payload)?;
         return Ok(Some(Incoming::OriginNack {

@@ -10,7 +10,7 @@ use router_common::ip::{IPV6_MTU, datagram_overhead};
 use super::link_service::{self, MAX_HEAD_BYTES};
 use super::{AnyFace, Face, FaceSet, Received, ReturnPath};
 use crate::batch::Batch;
-use crate::packet::{Payload, Reply};
+use crate::packet::{Incoming, Payload, Reply};
 use crate::request::{Request, Role};
 use crate::transport::{Direct, Target, Transport};
 
@@ -49,8 +49,13 @@ pub(crate) fn receive<'a>(
         ingress: router.member_address(),
         header: *header,
     };
-    let request = Request::new(AnyFace::Steered(face), note, role);
-    (faces.client_links).receive_interest(batch, header.client(), request, datagram, whole)
+    let interest =
+        (faces.client_links).receive_interest(batch, header.client(), datagram, whole)?;
+    Ok(interest.map(|(wire, token)| Incoming::Interest {
+        wire,
+        request: Request::new(AnyFace::Steered(face), token, note, role),
+        is_from_member: false,
+    }))
 }
 
 impl Face for SteeredFace {

@@ -7,7 +7,7 @@ use router_common::header::Header;
 
 use super::{AnyFace, Face, FaceSet, Received, ReturnPath, link_service};
 use crate::batch::Batch;
-use crate::packet::Reply;
+use crate::packet::{Incoming, Reply};
 use crate::request::{Request, Role};
 use crate::transport::{Arrival, Target, Transport};
 
@@ -30,8 +30,12 @@ pub(crate) fn receive<'a>(
         remote: arrival.from,
         local: arrival.local,
     };
-    let request = Request::new(AnyFace::Udp(face), Note::default(), Role::Entry);
-    (faces.client_links).receive_interest(batch, face.remote, request, datagram, whole)
+    let interest = (faces.client_links).receive_interest(batch, face.remote, datagram, whole)?;
+    Ok(interest.map(|(wire, token)| Incoming::Interest {
+        wire,
+        request: Request::new(AnyFace::Udp(face), token, Note::default(), Role::Entry),
+        is_from_member: false,
+    }))
 }
 
 impl Face for UdpFace {

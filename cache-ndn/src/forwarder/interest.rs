@@ -21,7 +21,7 @@ impl<F: Faces> Forwarder<F> {
         &mut self,
         batch: &Batch<'_>,
         wire: &[u8],
-        mut request: Request<F::Downstream>,
+        request: &mut Request<F::Downstream>,
         is_from_member: bool,
     ) -> Outcome {
         let interest = Interest::parse(wire)?;
@@ -41,11 +41,11 @@ impl<F: Faces> Forwarder<F> {
         if request.role.follows_strategy() {
             let object = self.content_store.object(interest.name, request.hash, 0);
             if let Step::Pass(next) = self.strategy.request(batch, object, &mut request.note) {
-                self.resume_at_owner(batch, &interest, request, Stage::Routed(next));
+                self.resume_at_owner(batch, &interest, *request, Stage::Routed(next));
                 return Ok(());
             }
         }
-        self.look_up(batch, &interest, &request, false);
+        self.look_up(batch, &interest, request, false);
         Ok(())
     }
 

@@ -82,17 +82,17 @@ impl<F: Faces> Forwarder<F> {
         self.pit.next_due().map(|(due, _)| due)
     }
 
-    /// Sends what a face has received down its pipeline.
+    /// Sends what a face has received down its pipeline. It is lent, since moving it shows in a hit's cost.
     #[inline]
     pub(crate) fn receive(
         &mut self,
         batch: &Batch<'_>,
-        packet: Incoming<'_, F::Downstream>,
+        packet: &mut Incoming<'_, F::Downstream>,
     ) -> Outcome {
-        match packet {
+        match *packet {
             Incoming::Interest {
                 wire,
-                request,
+                ref mut request,
                 is_from_member,
             } => self.incoming_interest(batch, wire, request, is_from_member),
             Incoming::OriginData { origin, data } => self.origin_data(batch, origin, &data),

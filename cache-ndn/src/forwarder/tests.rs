@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use cache_node::Node;
 use cache_policy::strategy::Note;
 use cluster::{Config, OriginUrl, Size};
-use ndn::link::nack;
+use ndn::link::{PitToken, nack};
 use ndn::{Data, Interest};
 use tempfile::TempDir;
 use testkit::{data, interest, interest_with};
@@ -117,13 +117,20 @@ impl Rig {
             now: self.now,
             ..Batch::new(&snapshot, &fib, &self.counters)
         };
-        packet.map_or(Ok(()), |packet| self.forwarder.receive(&batch, packet))?;
+        packet.map_or(Ok(()), |mut packet| {
+            self.forwarder.receive(&batch, &mut packet)
+        })?;
         self.forwarder.time_out(&batch);
         Ok(std::mem::take(self.forwarder.faces()))
     }
 
     fn ask(&mut self, client: u8, wire: &[u8]) -> Vec<Sent> {
-        let request = Request::new(Client(client), Note::default(), Role::Entry);
+        let request = Request::new(
+            Client(client),
+            PitToken::default(),
+            Note::default(),
+            Role::Entry,
+        );
         self.run(Some(Incoming::Interest {
             wire,
             request,

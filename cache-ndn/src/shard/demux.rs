@@ -90,20 +90,18 @@ impl<'a> Demux<'a> {
     #[inline]
     fn receive(&mut self, batch: &Batch<'_>, arrival: Arrival, bytes: &[u8]) -> Outcome {
         let (faces, whole) = (self.forwarder.faces(), &mut Vec::new());
-        let packet = if arrival.socket != Sockets::LISTENER {
-            origin::receive(faces, batch, canonical(arrival.from), bytes, whole)?
+        let mut received = if arrival.socket != Sockets::LISTENER {
+            origin::receive(faces, batch, canonical(arrival.from), bytes, whole)
         } else if bytes.first() == Some(&MAGIC) {
-            self.receive_from_member(batch, arrival, bytes, whole)?
+            self.receive_from_member(batch, arrival, bytes, whole)
         } else {
-            match udp::receive(faces, batch, arrival, bytes, whole) {
-                Ok(packet) => packet,
-                Err(reason) => {
-                    return trial::end(&mut faces.transport, batch, arrival.from, bytes)
-                        .ok_or(reason);
-                }
-            }
+            udp::receive(faces, batch, arrival, bytes, whole)
         };
-        packet.map_or(Ok(()), |packet| self.forwarder.receive(batch, packet))
+        match &mut received {
+            Ok(Some(packet)) => self.forwarder.receive(batch, packet),
+            Ok(None) => Ok(()),
+            Err(reason) => trial::end(self.transport(), batch, arrival, bytes).ok_or(*reason),
+        }
     }
 
     #[inline]

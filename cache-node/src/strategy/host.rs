@@ -63,6 +63,7 @@ pub(super) struct Books {
 }
 
 /// The object's size as the store counts it, so that strategy and store fill up together.
+#[inline]
 pub(super) fn charge(snapshot: &Snapshot, object: Object<'_>) -> u64 {
     /// Every store takes a value this long. Longer objects are kept in slices.
     const PIECE_BYTES: u64 = 15 << 10;
