@@ -89,7 +89,7 @@ pub(crate) struct InRecord<D> {
 }
 
 pub(crate) struct PitEntry<D> {
-    /// The first downstream's Interest.
+    /// The first request's Interest.
     pub(crate) interest: Arc<[u8]>,
     pub(crate) upstream: Upstream,
     pub(crate) in_records: Vec<InRecord<D>>,
