@@ -1,11 +1,12 @@
 //! What stays the same through one batch of a shard's work.
 
+use std::net::SocketAddr;
 use std::time::Instant;
 
 use cache_node::{ClusterView, Snapshot, namespace};
-use cluster::NodeId;
+use cluster::{NodeId, Sender};
 
-use crate::counters::{Counter, Counters};
+use crate::counters::{Counter, Counters, Outcome};
 use crate::table::fib::Fib;
 
 pub(crate) struct Batch<'a> {
@@ -31,6 +32,15 @@ impl<'a> Batch<'a> {
     #[inline]
     pub(crate) fn count(&self, counter: Counter) {
         self.counters.count(counter);
+    }
+
+    /// The member that has this address. Any other is a reason to drop the packet that names it.
+    #[inline]
+    pub(crate) fn member(&self, address: SocketAddr) -> Outcome<Sender> {
+        self.snapshot
+            .members
+            .sender(address)
+            .ok_or(Counter::NotAMember)
     }
 }
 

@@ -6,14 +6,13 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use cache_node::{Core, Snapshot, namespace};
-use cluster::Sender;
+use cluster::{Origin, OriginUrl, Sender};
 use ndn::Name;
 use rustc_hash::FxHashMap;
 
 use crate::routing::Routing;
 use crate::shard::Pool;
 use crate::stats::{NameDemand, Stats};
-use crate::table::fib::Fib;
 
 /// A node's NDN server, which also takes the other members' probes. Dropping it stops its threads.
 pub struct Server {
@@ -23,7 +22,8 @@ pub struct Server {
 }
 
 fn needs_udp(snapshot: &Snapshot) -> bool {
-    snapshot.config().nodes.len() > 1 || !Fib::new(snapshot.routes()).is_empty()
+    let is_ndn = |origin: &Origin| matches!(origin.url, OriginUrl::Udp(_));
+    snapshot.config().nodes.len() > 1 || snapshot.config().origins.iter().any(is_ndn)
 }
 
 impl Server {

@@ -43,7 +43,6 @@ impl ShardHandle {
 }
 
 /// All the shards, as one of them sees them.
-#[derive(Clone)]
 pub(crate) struct Shards {
     pub(crate) all: Arc<[ShardHandle]>,
     pub(crate) own_index: usize,

@@ -9,7 +9,7 @@ use std::os::fd::AsFd;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use aya::maps::Map;
 use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
@@ -36,10 +36,7 @@ pub(crate) fn object(requests: usize) -> Result<Ebpf> {
 
 /// One of its programs, loaded.
 pub(crate) fn program<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut Xdp> {
-    let program: &mut Xdp = ebpf
-        .program_mut(name)
-        .context("no such program")?
-        .try_into()?;
+    let program = datapath::object::program::<Xdp>(ebpf, name)?;
     if program.fd().is_err() {
         program.load()?;
     }

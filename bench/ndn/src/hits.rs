@@ -83,10 +83,10 @@ fn load(wire: &mut Wire, names: u32, clients: u32) -> Result<Generator> {
 }
 
 /// Starts what the contender's name says, and gives its load.
-fn start(wire: &mut Wire, name: &str) -> Result<Generator> {
+fn start(wire: &mut Wire, name: &str, names: u32, clients: u32) -> Result<Generator> {
     if name.starts_with("XDP") {
         start_hot_router(wire)?;
-        return load(wire, HOT_NAMES, CLIENTS);
+        return load(wire, names, clients);
     }
     let switch = name
         .contains("without")
@@ -94,12 +94,6 @@ fn start(wire: &mut Wire, name: &str) -> Result<Generator> {
     let mut config = lone_node(256 << 20);
     config.nodes[0].af_xdp = name.contains("AF_XDP").then(|| wire.interface.clone());
     wire.start(config, |command| _ = command.envs(switch))?;
-    let (names, clients) = match name.split(", ").nth(1) {
-        Some("one client") => (NAMES, 1),
-        Some("ten times the names") => (10 * NAMES, CLIENTS),
-        Some("ten times the clients") => (NAMES, 10 * CLIENTS),
-        _ => (NAMES, CLIENTS),
-    };
     load(wire, names, clients)
 }
 
@@ -111,22 +105,21 @@ pub(crate) fn run(plan: &Plan) -> Result<Vec<Ratio>> {
             load(wire, NAMES, clients)
         })?;
     }
-    for name in [
-        "node",
-        "node, one client",
-        "node, AF_XDP",
-        "node, without io_uring",
-        "node, ten times the names",
-        "node, ten times the clients",
-        "XDP",
+    for (name, names, clients) in [
+        ("node", NAMES, CLIENTS),
+        ("node, one client", NAMES, 1),
+        ("node, AF_XDP", NAMES, CLIENTS),
+        ("node, without io_uring", NAMES, CLIENTS),
+        ("node, ten times the names", 10 * NAMES, CLIENTS),
+        ("node, ten times the clients", NAMES, 10 * CLIENTS),
+        ("XDP", HOT_NAMES, CLIENTS),
     ] {
-        contest.enter(name, |wire| start(wire, name))?;
-    }
-    if let Some(baseline) = &plan.baseline {
-        for [_, name, _] in DOUBLED {
-            contest.enter(name, |wire| {
+        contest.enter(name, |wire| start(wire, name, names, clients))?;
+        let double = DOUBLED.iter().find(|[ours, ..]| *ours == name);
+        if let Some(([_, double, _], baseline)) = double.zip(plan.baseline.as_ref()) {
+            contest.enter(double, |wire| {
                 wire.binary.clone_from(baseline);
-                start(wire, name)
+                start(wire, name, names, clients)
             })?;
         }
     }

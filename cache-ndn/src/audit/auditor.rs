@@ -10,7 +10,7 @@ use router_common::audit::{self, Audit, Echo, flag, via};
 use router_common::header::{Header, kind};
 
 use crate::batch::Batch;
-use crate::counters::{Counter, Outcome};
+use crate::counters::Outcome;
 use crate::face::steered::SteeredFace;
 use crate::mailbox::{Message, OpenAudit};
 use crate::shard_handle::Shards;
@@ -21,11 +21,6 @@ static EPOCH: LazyLock<u64> = LazyLock::new(|| fastrand::u64(..));
 
 fn datagram_of(echo: &Echo) -> Vec<u8> {
     [Header::new(kind::ECHO, 0).as_bytes(), audit::bytes(echo)].concat()
-}
-
-fn require_member(batch: &Batch<'_>, address: SocketAddr) -> Outcome {
-    let member = batch.snapshot.members.sender(address);
-    member.map(drop).ok_or(Counter::NotAMember)
 }
 
 pub(crate) struct Auditor<'a> {
@@ -60,8 +55,8 @@ impl<'a> Auditor<'a> {
         body: &[u8],
     ) -> Outcome {
         let audit: Audit = audit::read(body).ok_or(Malformed)?;
-        require_member(batch, audit.witness())?;
-        require_member(batch, header.client())?;
+        batch.member(audit.witness())?;
+        batch.member(header.client())?;
         let ingress = batch.snapshot.config().routers[router].member_address();
         let face = SteeredFace {
             ingress,
@@ -133,7 +128,7 @@ impl<'a> Auditor<'a> {
             count.fetch_add(1, Relaxed);
             return Ok(());
         }
-        require_member(batch, echo.asker())?;
+        batch.member(echo.asker())?;
         transport.send(echo.asker(), &[&datagram_of(&echo.returning())]);
         Ok(())
     }

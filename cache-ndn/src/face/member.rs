@@ -51,7 +51,7 @@ pub(crate) fn receive<'a>(
         op::REQUEST => interest(read_request(batch, header, envelope, wire)?),
         op::PEEK => {
             // A peek is answered to its sender.
-            (batch.snapshot.members.sender(from)).ok_or(Counter::NotAMember)?;
+            batch.member(from)?;
             let face = AnyFace::Member(MemberFace {
                 address: from,
                 ticket,
@@ -105,7 +105,7 @@ fn read_request(
     let token = token.and_then(PitToken::new).ok_or(Malformed)?;
     let note = Note::from_bytes(&envelope.note).ok_or(Malformed)?;
     let members = &batch.snapshot.members;
-    members.sender(address).ok_or(Counter::NotAMember)?;
+    batch.member(address)?;
     if (face.face().client()).is_some_and(|client| !members.admits(client.ip(), interest)) {
         return Err(Counter::NotAllowed);
     }

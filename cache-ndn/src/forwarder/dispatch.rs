@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use cache_policy::strategy::{Member, Next, Note};
 use cache_store::Entry;
-use router_common::header::shard_key;
 
 use crate::request::Request;
 
@@ -61,9 +60,9 @@ impl<D> Dispatcher<D> {
         }
     }
 
-    /// The shard whose PIT has this hash, unless that is this one.
-    pub(super) fn other_owner(&self, hash: u64) -> Option<usize> {
-        Some(usize::from(shard_key(hash)) % self.shards).filter(|&owner| owner != self.own)
+    /// The shard whose PIT has the names with this key, unless that is this one.
+    pub(super) fn other_owner(&self, shard_key: u16) -> Option<usize> {
+        Some(usize::from(shard_key) % self.shards).filter(|&owner| owner != self.own)
     }
 
     pub(super) fn post(&self, shard: usize, task: Task<D>) -> bool {

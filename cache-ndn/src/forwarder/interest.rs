@@ -5,6 +5,7 @@ use cache_policy::strategy::{Note, Step};
 use cache_store::{Entry, Lookup};
 use ndn::Interest;
 use router_common::hash;
+use router_common::header::shard_key;
 
 use super::Forwarder;
 use super::dispatch::{Stage, Task};
@@ -139,7 +140,7 @@ impl<F: Faces> Forwarder<F> {
         request: Request<F::Downstream>,
         stage: Stage,
     ) {
-        let Some(owner) = self.dispatcher.other_owner(request.hash) else {
+        let Some(owner) = self.other_owner(shard_key(request.hash)) else {
             return self.resume(batch, interest, request, stage);
         };
         let wire = interest.wire.to_vec();

@@ -72,6 +72,11 @@ impl<F: Faces> Forwarder<F> {
         self.content_store.prefetch(names);
     }
 
+    /// See [`Dispatcher::other_owner`].
+    pub(crate) fn other_owner(&self, shard_key: u16) -> Option<usize> {
+        self.dispatcher.other_owner(shard_key)
+    }
+
     /// The requests that wait in the PIT.
     pub(crate) fn waiting(&self) -> usize {
         self.pit.waiting()

@@ -113,10 +113,7 @@ impl<'a> Demux<'a> {
         whole: &'b mut Vec<u8>,
     ) -> Received<'b> {
         let (snapshot, from, faces) = (batch.snapshot, arrival.from, self.forwarder.faces());
-        let sender = snapshot
-            .members
-            .sender(canonical(from))
-            .ok_or(Counter::NotAMember)?;
+        let sender = batch.member(canonical(from))?;
         let (header, body) = Header::split(bytes).ok_or(Malformed)?;
         let transport = &mut faces.transport;
         match (header.kind, sender) {
@@ -131,11 +128,10 @@ impl<'a> Demux<'a> {
                 return received;
             }
             (kind::PEER, _) => {
-                let owner =
-                    usize::from(u16::from_be_bytes(header.shard_key)) % self.shards.all.len();
-                if owner == self.shards.own_index {
+                let shard_key = u16::from_be_bytes(header.shard_key);
+                let Some(owner) = self.forwarder.other_owner(shard_key) else {
                     return member::receive(batch, from, header, body);
-                }
+                };
                 (self.shards).post(owner, Message::Datagram(arrival, bytes.to_vec()))?;
             }
             // The answer to a request that this node's own client made, and that it delegated.

@@ -64,8 +64,4 @@ impl Fib {
     pub(crate) fn has_origin(&self, address: SocketAddr) -> bool {
         self.addresses.binary_search(&address).is_ok()
     }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.addresses.is_empty()
-    }
 }

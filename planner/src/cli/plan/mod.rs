@@ -63,10 +63,7 @@ pub fn run(args: &Args) -> Result<()> {
     let results = plan(args)?;
     args.output.print(&results.rows, &results.summary)?;
     if !(args.output.json || args.output.csv || results.conclusion.is_empty()) {
-        std::io::Write::write_all(
-            &mut std::io::stdout(),
-            format!("\n{}\n", results.conclusion).as_bytes(),
-        )?;
+        output::print(&format!("\n{}\n", results.conclusion))?;
     }
     Ok(())
 }
