@@ -41,6 +41,7 @@ pub(crate) enum Incoming<'a, D> {
     },
     /// Data that nobody here asked for: a copy or a demotion.
     Transfer {
+        from: SocketAddr,
         hash: u64,
         data: IncomingData<'a>,
         note: Note,

@@ -49,11 +49,10 @@ impl Server {
         self.pool.as_ref().map(Pool::socket).transpose()
     }
 
-    /// Durably removes the Data with this name, or all under it. Blocks, and gives the number removed.
-    pub fn purge(&self, name: &Name, as_prefix: bool) -> Result<u64> {
+    /// The store key of the Data with this name, which also starts the keys of all under it.
+    pub fn store_key(name: &Name) -> Vec<u8> {
         let (name, _) = ndn::name::split_digest(name.as_bytes());
-        let key = [&[namespace::NDN], name].concat();
-        Ok(self.core.purge(&key, as_prefix)?)
+        [&[namespace::NDN], name].concat()
     }
 
     /// Its counters.

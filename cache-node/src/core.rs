@@ -1,13 +1,15 @@
 //! What all of a node's threads share, whichever protocol they speak.
 
-use std::io;
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 
 use cache_store::Store;
 use cluster::NodeId;
 use parking_lot::Mutex;
+use router_common::audit::ability;
 
+use crate::contents::Contents;
+use crate::invalidation::Invalidations;
 use crate::lifecycle::Lifecycle;
 use crate::published::{Latest, Published};
 use crate::snapshot::Snapshot;
@@ -24,7 +26,8 @@ pub struct Core {
     /// The thread that follows the nodes' health.
     pub(crate) monitor: OnceLock<Thread>,
     /// Present for strategies that choose what is evicted.
-    pub(crate) strategy: Option<Mutex<SharedStrategy>>,
+    pub(crate) strategy: Option<Arc<Mutex<SharedStrategy>>>,
+    invalidations: Option<Arc<Invalidations>>,
 }
 
 impl Core {
@@ -32,7 +35,16 @@ impl Core {
         let strategy = store
             .as_ref()
             .and_then(|store| SharedStrategy::new(&snapshot, store))
-            .map(Mutex::new);
+            .map(|strategy| Arc::new(Mutex::new(strategy)));
+        let invalidations = store.clone().map(|store| {
+            let contents = Contents {
+                store,
+                strategy: strategy.clone(),
+                seed: snapshot.config().seed,
+            };
+            let folder = &snapshot.config().node(snapshot.me()).store;
+            Arc::new(Invalidations::open(contents, folder, &snapshot.peers()))
+        });
         Self {
             store,
             snapshots: Published::new(Arc::new(snapshot)),
@@ -40,6 +52,7 @@ impl Core {
             lifecycle: Lifecycle::default(),
             monitor: OnceLock::new(),
             strategy,
+            invalidations,
         }
     }
 
@@ -52,6 +65,12 @@ impl Core {
     #[inline]
     pub fn store(&self) -> Option<&Store> {
         self.store.as_ref()
+    }
+
+    /// The invalidations of what the store holds, if there is a store.
+    #[inline]
+    pub fn invalidations(&self) -> Option<&Arc<Invalidations>> {
+        self.invalidations.as_ref()
     }
 
     /// How many objects the strategy takes the store to hold, if it keeps count. For tests.
@@ -87,6 +106,11 @@ impl Core {
 
     pub(crate) fn publish(&self, snapshot: Snapshot) {
         let (snapshot, mut subscribers) = (Arc::new(snapshot), self.subscribers.lock());
+        if let Some(invalidations) = &self.invalidations
+            && !snapshot.has_config_of(&self.snapshot())
+        {
+            invalidations.set_peers(&snapshot.peers());
+        }
         // First, so that whoever sees the snapshot finds every server following it.
         for subscriber in subscribers.iter_mut() {
             subscriber(&snapshot);
@@ -96,27 +120,12 @@ impl Core {
 
     /// Takes a node's answer to a probe. `node` is its place in the file of `snapshot`.
     pub fn take_probe_answer(&self, snapshot: &Snapshot, node: NodeId, answer: &[u8]) {
+        if let Some(invalidations) = &self.invalidations {
+            let keeps_log = (answer.get(1)).is_some_and(|own| own & ability::INVALIDATIONS != 0);
+            invalidations.note_ability(snapshot.config().node(node).listen, keeps_log);
+        }
         if snapshot.routes().is_up(node) != snapshot.answers.record(node, answer) {
             self.monitor.get().inspect(|monitor| monitor.unpark());
         }
-    }
-
-    /// Durably removes the entry with this store key, or all whose keys start with it, and tells the
-    /// strategy. Blocks, and gives the number removed.
-    pub fn purge(&self, key: &[u8], as_prefix: bool) -> io::Result<u64> {
-        let Some(store) = &self.store else {
-            return Ok(0);
-        };
-        let purged = if as_prefix {
-            store.purge_prefix(key)
-        } else {
-            store.purge(key)
-        };
-        if let Some(strategy) = &self.strategy {
-            strategy
-                .lock()
-                .forget_missing(store, |held| held.starts_with(key));
-        }
-        purged
     }
 }

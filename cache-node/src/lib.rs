@@ -1,9 +1,11 @@
 //! What a node's servers share, whichever protocol they speak: the store, the view of the cluster,
-//! the strategy, demand and health.
+//! the strategy, demand, health and invalidations.
 
+mod contents;
 mod core;
 mod counters;
 mod demand;
+pub mod invalidation;
 mod lifecycle;
 mod membership;
 mod monitor;
@@ -13,6 +15,7 @@ mod published;
 mod snapshot;
 mod strategy;
 
+pub use self::contents::Contents;
 pub use self::core::Core;
 pub use self::demand::Demand;
 pub use self::lifecycle::Lifecycle;

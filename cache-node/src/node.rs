@@ -9,16 +9,18 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use cache_policy::PolicyKind;
 use cache_policy::strategy::Strategy;
-use cache_store::Store;
+use cache_store::{Store, now_ms};
 use cluster::{Config, NodeId};
 use parking_lot::Mutex;
 
 use crate::core::Core;
+use crate::invalidation::Threads;
 use crate::membership::Membership;
 use crate::monitor;
 
 /// The longest that a stopping node waits for pending requests.
 const MAX_DRAIN: Duration = Duration::from_secs(5);
+const MAX_CATCH_UP: Duration = Duration::from_secs(2);
 
 /// A node, less its servers. Open it, start those on its [`Core`], and then start its monitor.
 /// Dropping it stops the monitor at once; [`Node::shutdown`] is the gentle way.
@@ -27,6 +29,7 @@ pub struct Node {
     core: Arc<Core>,
     membership: Arc<Mutex<Membership>>,
     monitor: Option<JoinHandle<()>>,
+    invalidation_threads: Mutex<Option<Threads>>,
 }
 
 impl Node {
@@ -74,15 +77,25 @@ impl Node {
             core: Arc::new(Core::new(store, membership.snapshot())),
             membership: Arc::new(Mutex::new(membership)),
             monitor: None,
+            invalidation_threads: Mutex::default(),
         }
     }
 
-    /// Starts to follow the other nodes' health. Probes leave by `socket`, and whoever reads that
-    /// gives their answers to [`Core::take_probe_answer`].
+    /// Starts to follow the other nodes' health and invalidations. Messages leave by `socket`, and
+    /// whoever reads that gives what comes to [`Core::take_probe_answer`] and [`Core::invalidations`].
+    /// Blocks while it catches up, for at most two seconds.
     pub fn start_monitor(&mut self, socket: Option<UdpSocket>) -> Result<()> {
+        let own_socket = socket.as_ref().map(UdpSocket::try_clone).transpose()?;
         let (core, membership) = (self.core.clone(), self.membership.clone());
         let run = move || monitor::run(&core, &membership, socket.as_ref());
         self.monitor = Some(thread::Builder::new().name("monitor".into()).spawn(run)?);
+        if let Some(invalidations) = self.core.invalidations() {
+            *self.invalidation_threads.get_mut() = Some(Threads::start(invalidations, own_socket)?);
+            let deadline = Instant::now() + MAX_CATCH_UP;
+            while !invalidations.trust().is_current(now_ms()) && Instant::now() < deadline {
+                thread::sleep(Duration::from_millis(1));
+            }
+        }
         Ok(())
     }
 
@@ -127,6 +140,11 @@ impl Node {
             .transpose()
             .context("cannot flush the store")?;
         Ok(())
+    }
+
+    /// Stops using the store, and tells the other nodes not to wait for this one. Call it last.
+    pub fn leave(&self) {
+        self.invalidation_threads.lock().take();
     }
 }
 

@@ -1,5 +1,6 @@
 //! The cluster as a node sees it at one moment. A change makes a new snapshot.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -38,6 +39,12 @@ impl Snapshot {
     #[inline]
     pub fn me(&self) -> NodeId {
         self.view.me()
+    }
+
+    /// The addresses of the other nodes.
+    pub(crate) fn peers(&self) -> Vec<SocketAddr> {
+        let others = self.routes().ids().filter(|&node| node != self.me());
+        others.map(|node| self.config().node(node).listen).collect()
     }
 
     /// The node to ask before the origin, while names are moving here.

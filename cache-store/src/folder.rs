@@ -44,6 +44,9 @@ impl FileName {
     }
 }
 
+/// The name of the file that a node keeps beside its store, which makes no folder foreign.
+pub const INVALIDATIONS_FILE: &str = "invalidations";
+
 /// A folder that this process has locked.
 pub(crate) struct Folder {
     pub(crate) path: PathBuf,
@@ -92,7 +95,7 @@ impl Folder {
                 files.push(file);
             } else if let Some(file) = name.strip_suffix(UNFINISHED).and_then(FileName::parse) {
                 unfinished.push(file);
-            } else if name != "lost+found" {
+            } else if name != "lost+found" && !name.starts_with(INVALIDATIONS_FILE) {
                 foreign = Some(name);
             }
         }

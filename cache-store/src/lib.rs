@@ -48,3 +48,4 @@ pub use read::cold::ColdRead;
 pub use read::lookup::{Lookup, PREFETCHED};
 pub use stats::Stats;
 pub use store::Store;
+pub use folder::INVALIDATIONS_FILE;

@@ -21,7 +21,8 @@ pub trait Member: Send + Sync {
     /// Adds all that it counts to `metrics`.
     fn measure(&self, metrics: &mut Metrics);
 
-    /// Removes what matches, durably, and returns the number of entries removed.
+    /// Removes what matches for good, and returns the number of entries removed here. A node has
+    /// the other nodes do the same.
     fn purge(&self, purge: &Purge) -> Result<u64>;
 
     /// Up to `most` of the names that it has seen most often, most requested first.
@@ -104,6 +105,8 @@ pub struct Purge {
     pub target: Target,
     /// Whether all that starts with it goes too.
     pub prefix: bool,
+    /// The same at each member that is told of one purge.
+    pub id: u64,
 }
 
 /// A name in either protocol.

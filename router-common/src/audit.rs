@@ -12,6 +12,8 @@ pub mod ability {
     pub const AUDITS: u8 = 1;
     /// The probing router's `listen` address is not this machine's, so packets from it can arrive.
     pub const WITNESSES: u8 = 2;
+    /// The node keeps the log of invalidations.
+    pub const INVALIDATIONS: u8 = 4;
 }
 
 /// A health probe, from a member that knows the messages of this module.

@@ -45,6 +45,8 @@ pub mod kind {
     pub const ECHO: u8 = 10;
     /// From a router's machine to a node: a [`trial`](crate::trial) Interest to send to that router.
     pub const TRIAL: u8 = 11;
+    /// Node to node: what the sender has of the log of invalidations, or part of that log.
+    pub const INVALIDATIONS: u8 = 12;
 }
 
 /// The steering header. Numbers are big-endian.

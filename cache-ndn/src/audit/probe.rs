@@ -28,7 +28,7 @@ pub(crate) fn answer(
     let can_witness = path.is_some_and(|path| !path.is_listen_local);
     let answer = [
         u8::from(!lifecycle.is_stopping()),
-        ability::AUDITS | (u8::from(can_witness) * ability::WITNESSES),
+        ability::AUDITS | ability::INVALIDATIONS | (u8::from(can_witness) * ability::WITNESSES),
     ];
     // An earlier release takes any longer answer for a goodbye.
     let does_audit = body.first().is_some_and(|own| own & ability::AUDITS != 0);

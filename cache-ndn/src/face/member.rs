@@ -69,6 +69,7 @@ pub(crate) fn receive<'a>(
             note: note()?,
         },
         op::TRANSFER => Incoming::Transfer {
+            from,
             hash,
             data: data()?,
             note: note()?,

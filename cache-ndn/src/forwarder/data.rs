@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use cache_node::OutgoingTransfer;
+use cache_node::invalidation::PurgeCount;
 use cache_policy::strategy::{Member, Note};
 use cache_store::{Entry, Lookup};
 
@@ -16,6 +17,9 @@ use crate::request::{Downstream, Request, Role};
 use crate::table::content_store;
 use crate::table::pit::{EntryId, InRecord, PitEntry, Upstream};
 
+/// The longest that a transfer is taken to be on its way.
+const MAX_TRANSIT_MS: u64 = 500;
+
 impl<F: Faces> Forwarder<F> {
     pub(super) fn origin_data(
         &mut self,
@@ -25,9 +29,13 @@ impl<F: Faces> Forwarder<F> {
     ) -> Outcome {
         let was_asked = |upstream: &Upstream| upstream.includes(origin);
         let mut outcome = Err(Counter::Unsolicited);
-        for id in self.pit.candidates_for(data.packet.name) {
+        let candidates = self.pit.candidates_for(data.packet.name);
+        // Data does not say which Interest it answers, so it may be the oldest.
+        let entries = candidates.iter().filter_map(|&id| self.pit.get(id));
+        let since = entries.map(|entry| entry.purges).min().unwrap_or_default();
+        for id in candidates {
             if let Some(entry) = self.pit.satisfy(id, &data.packet, was_asked) {
-                self.incoming_data(batch, &entry, data, None);
+                self.incoming_data(batch, &entry, data, None, since);
                 outcome = Ok(());
             }
         }
@@ -47,17 +55,20 @@ impl<F: Faces> Forwarder<F> {
     ) -> Outcome {
         let is_member = |upstream: &Upstream| upstream.origin().is_none();
         let entry = self.pit.satisfy(id, &data.packet, is_member);
-        self.incoming_data(batch, &entry.ok_or(Counter::Unsolicited)?, data, Some(note));
+        let entry = entry.ok_or(Counter::Unsolicited)?;
+        self.incoming_data(batch, &entry, data, Some(note), entry.purges);
         Ok(())
     }
 
     /// Answers each in-record, and stores the Data if the strategy says so for any of them.
+    /// It was asked for after the purges of `since`.
     fn incoming_data(
         &mut self,
         batch: &Batch<'_>,
         entry: &PitEntry<F::Downstream>,
         data: &IncomingData<'_>,
         member_note: Option<Note>,
+        since: PurgeCount,
     ) {
         let IncomingData {
             packet,
@@ -67,13 +78,19 @@ impl<F: Faces> Forwarder<F> {
         let Some(hash) = entry.in_records.first().map(|first| first.request.hash) else {
             return;
         };
-        let handed_over = matches!(entry.upstream, Upstream::PreviousHome(_));
+        let is_purged = self.content_store.is_purged_since(since, packet.name);
+        let no_cache = no_cache || is_purged;
+        let handed_over = !is_purged && matches!(entry.upstream, Upstream::PreviousHome(_));
         if handed_over {
             batch.count(Counter::HandedOver);
-            self.incoming_transfer(batch, hash, data, Note::default());
+            self.incoming_transfer(batch, hash, data, Note::default(), since);
         }
         let mut is_to_store = false;
-        for InRecord { request, expires } in &entry.in_records {
+        for InRecord { request, expires, purges } in &entry.in_records {
+            if is_purged && *purges > since {
+                self.ask_again(batch, entry, *request);
+                continue;
+            }
             let object = self
                 .content_store
                 .object(packet.name, hash, packet.wire.len());
@@ -100,7 +117,7 @@ impl<F: Faces> Forwarder<F> {
             }
         }
         if is_to_store {
-            self.store(batch, hash, data);
+            self.store(batch, hash, data, since);
         }
     }
 
@@ -120,27 +137,37 @@ impl<F: Faces> Forwarder<F> {
         self.faces.reply(batch, request, Reply::Data(data));
     }
 
-    fn store(&mut self, batch: &Batch<'_>, hash: u64, data: &IncomingData<'_>) {
-        let insert = || (self.content_store).insert(&data.packet, data.fresh_ms, batch.now_ms);
+    fn store(&mut self, batch: &Batch<'_>, hash: u64, data: &IncomingData<'_>, since: PurgeCount) {
+        let insert = || (self.content_store).insert(&data.packet, data.fresh_ms, since, batch.now_ms);
         if !self.strategy.put_unless_evicted(hash, insert) {
             self.strategy.gone(hash);
         }
     }
 
+    /// Takes a copy or a demotion, unless it may have left its sender before a purge reached that.
+    pub(super) fn unasked_data(&mut self, batch: &Batch<'_>, from: SocketAddr, hash: u64, data: &IncomingData<'_>, note: Note) {
+        let (store, name) = (&mut self.content_store, data.packet.name);
+        let since = store.purges_at(batch.now_ms.saturating_sub(MAX_TRANSIT_MS));
+        if store.may_copy_from(from, name) && !store.is_purged_since(since, name) {
+            self.incoming_transfer(batch, hash, data, note, since);
+        }
+    }
+
     /// Stores Data that nobody here asked the strategy for, if the strategy will have it.
-    pub(super) fn incoming_transfer(
+    fn incoming_transfer(
         &mut self,
         batch: &Batch<'_>,
         hash: u64,
         data: &IncomingData<'_>,
         note: Note,
+        since: PurgeCount,
     ) {
         let packet = &data.packet;
         let object = self
             .content_store
             .object(packet.name, hash, packet.wire.len());
         if self.strategy.transfer(batch, object, note) {
-            self.store(batch, hash, data);
+            self.store(batch, hash, data, since);
         }
         self.outgoing_transfers(batch, packet.wire, data.fresh_ms);
     }
@@ -184,7 +211,8 @@ impl<F: Faces> Forwarder<F> {
         note: Note,
         entry: &Entry,
     ) {
-        if content_store::is_data(entry) {
+        let before = self.content_store.before_look_up();
+        if content_store::is_data(entry) && self.content_store.is_trusted(entry, before, batch.now_ms) {
             let fresh_ms = content_store::fresh_ms(entry, batch.now_ms);
             self.transfer(batch, to, hash, note, entry.as_ref(), fresh_ms);
         }

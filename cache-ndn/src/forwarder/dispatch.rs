@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use cache_node::invalidation::TrustEpoch;
 use cache_policy::strategy::{Member, Next, Note};
 use cache_store::Entry;
 
@@ -12,6 +13,7 @@ pub(crate) enum Stage {
     /// The disk has answered a look-up by exact name, or else by prefix.
     Read {
         by_prefix: bool,
+        before: TrustEpoch,
         entry: Option<Entry>,
     },
     /// The store does not have it.

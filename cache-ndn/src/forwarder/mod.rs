@@ -111,8 +111,8 @@ impl<F: Faces> Forwarder<F> {
             }
             Incoming::MemberNack { entry, reason } => self.member_nack(batch, entry, Some(reason)),
             Incoming::Absent { entry } => self.member_nack(batch, entry, None),
-            Incoming::Transfer { hash, data, note } => {
-                self.incoming_transfer(batch, hash, &data, note);
+            Incoming::Transfer { from, hash, data, note } => {
+                self.unasked_data(batch, from, hash, &data, note);
                 Ok(())
             }
         }
@@ -149,7 +149,9 @@ impl<F: Faces> Forwarder<F> {
         stage: Stage,
     ) {
         match stage {
-            Stage::Read { by_prefix, entry } => {
+            Stage::Read { by_prefix, before, entry } => {
+                let is_trusted = |entry: &_| self.content_store.is_trusted(entry, before, batch.now_ms);
+                let entry = entry.filter(is_trusted);
                 self.after_look_up(batch, interest, &request, by_prefix, entry);
             }
             Stage::Missed => self.content_store_miss(batch, interest, request),

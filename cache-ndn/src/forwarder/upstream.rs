@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use cache_policy::strategy::{Next, View};
+use cache_policy::strategy::{Member, Next, View};
+use cluster::Sender;
 use ndn::Interest;
 use ndn::link::nack;
 
@@ -13,7 +14,7 @@ use crate::batch::Batch;
 use crate::counters::{Counter, Outcome};
 use crate::packet::Reply;
 use crate::request::{Request, Role};
-use crate::table::pit::{EntryId, InRecord, Inserted, Upstream};
+use crate::table::pit::{EntryId, InRecord, Inserted, PitEntry, Upstream};
 
 /// The longest that a request is kept, whatever its Interest asks for.
 const MAX_LIFETIME: Duration = Duration::from_mins(1);
@@ -44,16 +45,31 @@ impl<F: Faces> Forwarder<F> {
             }
         }
         let is_home = request.role == Role::Chosen || home().is_none();
-        match is_home
-            .then(|| snapshot.previous_home(request.hash))
-            .flatten()
-        {
-            Some(previous) => {
-                let upstream = Upstream::PreviousHome(snapshot.config().node(previous).listen);
-                self.wait_for(batch, interest, request, upstream);
-            }
+        let previous = is_home.then(|| snapshot.previous_home(request.hash));
+        match (previous.flatten()).and_then(|node| self.source_at(batch, node, interest)) {
+            Some(node) => self.wait_for(batch, interest, request, Upstream::PreviousHome(node)),
             None => self.ask_strategy(batch, interest, request),
         }
+    }
+
+    /// A node's address, unless it may still hold purged Data of the Interest's name.
+    fn source_at(&mut self, batch: &Batch<'_>, node: Member, interest: &Interest<'_>) -> Option<SocketAddr> {
+        // The strategy may have chosen under an older file, with more nodes.
+        let address = batch.snapshot.config().nodes.get(usize::from(node))?.listen;
+        (self.content_store.may_copy_from(address, interest.name)).then_some(address)
+    }
+
+    /// Asks again for a request whose entry brought Data from before a purge.
+    pub(super) fn ask_again(&mut self, batch: &Batch<'_>, entry: &PitEntry<F::Downstream>, request: Request<F::Downstream>) {
+        let Ok(interest) = Interest::parse(&entry.interest) else {
+            return;
+        };
+        let next = match entry.upstream {
+            Upstream::PreviousHome(_) => return self.ask_strategy(batch, &interest, request),
+            Upstream::Member(address) if let Ok(Sender::Node(node)) = batch.member(address) => Next::Member(node),
+            _ => Next::Origin,
+        };
+        self.forward(batch, &interest, request, next);
     }
 
     fn ask_strategy(
@@ -75,22 +91,11 @@ impl<F: Faces> Forwarder<F> {
         request: Request<F::Downstream>,
         next: Next,
     ) {
-        // The strategy may have chosen under an older file, with more nodes.
-        let address = |member| {
-            Some(
-                batch
-                    .snapshot
-                    .config()
-                    .nodes
-                    .get(usize::from(member))?
-                    .listen,
-            )
-        };
         match next {
-            Next::Member(member) if let Some(address) = address(member) => {
+            Next::Member(node) if let Some(address) = self.source_at(batch, node, interest) => {
                 self.wait_for(batch, interest, request, Upstream::Member(address));
             }
-            Next::Delegate(member) if let Some(address) = address(member) => {
+            Next::Delegate(node) if let Some(address) = self.source_at(batch, node, interest) => {
                 let wire = interest.forwarded(request.nonce, 0);
                 self.faces.delegate(address, &wire, &request);
                 batch.count(Counter::MemberFetches);
@@ -121,11 +126,15 @@ impl<F: Faces> Forwarder<F> {
         request: Request<F::Downstream>,
         upstream: Upstream,
     ) {
-        let expires = batch.now + lifetime(interest);
+        let in_record = InRecord {
+            request,
+            expires: batch.now + lifetime(interest),
+            purges: self.content_store.purges(),
+        };
         let (counter, reason) =
             match self
                 .pit
-                .insert(interest, upstream, InRecord { request, expires })
+                .insert(interest, upstream, in_record)
             {
                 Inserted::New(id) => return self.outgoing_interest(batch, id, interest, true),
                 Inserted::Retransmitted(id) => {
@@ -276,7 +285,7 @@ impl<F: Faces> Forwarder<F> {
             return;
         };
         let is_waiting = |in_record: &&InRecord<_>| in_record.expires > batch.now;
-        for &InRecord { request, expires } in entry.in_records.iter().filter(is_waiting) {
+        for &InRecord { request, expires, .. } in entry.in_records.iter().filter(is_waiting) {
             interest.lifetime_ms = (expires - batch.now).as_millis() as u64;
             match nack {
                 Some(reason) => self.outgoing_nack(batch, &interest, &request, reason),

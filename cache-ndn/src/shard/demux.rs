@@ -146,6 +146,12 @@ impl<'a> Demux<'a> {
             (kind::PROBE_ACK, Sender::Node(node)) => {
                 self.core.take_probe_answer(snapshot, node, body);
             }
+            (kind::INVALIDATIONS, Sender::Node(_)) => {
+                let invalidations = self.core.invalidations().ok_or(Malformed)?;
+                if !invalidations.receive(canonical(from), body) {
+                    return Err(Counter::Malformed);
+                }
+            }
             (kind::AUDIT, Sender::Router(router)) => {
                 self.auditor.start(batch, router, header, body)?;
             }

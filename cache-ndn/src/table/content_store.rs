@@ -1,7 +1,9 @@
 //! The content store: Data by name, in the store that the node's threads share.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
+use cache_node::invalidation::{Invalidations, PurgeCount, Standing, TrustEpoch};
 use cache_node::{Core, Object, namespace};
 use cache_store::{Entry, Lookup, Meta};
 use ndn::{Data, Interest};
@@ -56,15 +58,57 @@ impl ContentStore {
         }
     }
 
-    /// Says whether the store took it.
-    pub(crate) fn insert(&mut self, data: &Data<'_>, fresh_ms: u64, now_ms: u64) -> bool {
+    /// Call this before [`Self::find`], for [`Self::is_trusted`].
+    #[inline]
+    pub(crate) fn before_look_up(&self) -> TrustEpoch {
+        (self.core.invalidations()).map_or_else(TrustEpoch::default, |all| all.trust().before_look_up())
+    }
+
+    /// Whether no purge of what was found can have been missed. Nothing else invalidates Data.
+    #[inline]
+    pub(crate) fn is_trusted(&self, entry: &Entry, before: TrustEpoch, now_ms: u64) -> bool {
+        let standing = |all: &Arc<Invalidations>| all.trust().standing(entry, before, now_ms);
+        self.core.invalidations().map(standing) != Some(Standing::Void)
+    }
+
+    /// The purges so far.
+    pub(crate) fn purges(&self) -> PurgeCount {
+        (self.core.invalidations()).map_or_else(PurgeCount::default, |all| all.recent_purges().count())
+    }
+
+    /// The purges that there had been at this time.
+    pub(crate) fn purges_at(&self, time_ms: u64) -> PurgeCount {
+        let count = |all: &Arc<Invalidations>| all.recent_purges().count_at(time_ms);
+        self.core.invalidations().map(count).unwrap_or_default()
+    }
+
+    /// Whether Data of this name may have been purged after `since`.
+    pub(crate) fn is_purged_since(&mut self, since: PurgeCount, name: &[u8]) -> bool {
+        self.core.invalidations().is_some_and(|all| {
+            let (recent, room) = (all.recent_purges(), &mut self.key);
+            recent.count() != since && recent.unless_purged(since, key_in(room, name), || ()).is_none()
+        })
+    }
+
+    /// Whether that node has heard of all purges of this name that this one has.
+    pub(crate) fn may_copy_from(&mut self, node: SocketAddr, name: &[u8]) -> bool {
+        let key = key_in(&mut self.key, name);
+        (self.core.invalidations()).is_none_or(|all| all.may_copy_from(node, key))
+    }
+
+    /// Stores Data unless it was purged after `since`, and says whether the store took it.
+    pub(crate) fn insert(&mut self, data: &Data<'_>, fresh_ms: u64, since: PurgeCount, now_ms: u64) -> bool {
         let meta = Meta {
             stored_at: now_ms,
             fresh_until: now_ms.saturating_add(fresh_ms),
             expires_at: u64::MAX,
         };
+        let Some((store, all)) = self.core.store().zip(self.core.invalidations()) else {
+            return false;
+        };
         let key = key_in(&mut self.key, data.name);
-        (self.core.store()).is_some_and(|store| store.put(key, meta, data.wire).is_ok())
+        let put = || store.put(key, meta, data.wire).is_ok();
+        all.recent_purges().unless_purged(since, key, put) == Some(true)
     }
 }
 

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use cache_node::invalidation::PurgeCount;
 use ndn::{Data, Interest};
 use rustc_hash::FxHashMap;
 
@@ -86,6 +87,8 @@ impl AggregationKey {
 pub(crate) struct InRecord<D> {
     pub(crate) request: Request<D>,
     pub(crate) expires: Instant,
+    /// The purges before it, whose Data it must not get.
+    pub(crate) purges: PurgeCount,
 }
 
 pub(crate) struct PitEntry<D> {
@@ -93,6 +96,8 @@ pub(crate) struct PitEntry<D> {
     pub(crate) interest: Arc<[u8]>,
     pub(crate) upstream: Upstream,
     pub(crate) in_records: Vec<InRecord<D>>,
+    /// The purges before its Interest was first sent.
+    pub(crate) purges: PurgeCount,
     name: Arc<[u8]>,
     key: AggregationKey,
     due: Instant,
@@ -181,6 +186,7 @@ impl<D: Downstream> Pit<D> {
             PitEntry {
                 interest: interest.wire.into(),
                 upstream,
+                purges: in_record.purges,
                 in_records: vec![in_record],
                 name,
                 key,

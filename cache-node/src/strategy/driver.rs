@@ -177,9 +177,7 @@ impl StrategyDriver {
     /// The object was to be stored and was not, or has been removed.
     pub fn gone(&mut self, hash: u64) {
         if let Some(shared) = &self.core.strategy {
-            let mut shared = shared.lock();
-            shared.books.keys.remove(&hash);
-            shared.strategy.gone(hash);
+            shared.lock().forget(hash);
         }
     }
 }

@@ -71,6 +71,11 @@ impl SharedStrategy {
         }
     }
 
+    pub(crate) fn forget(&mut self, hash: u64) {
+        self.books.keys.remove(&hash);
+        self.strategy.gone(hash);
+    }
+
     pub(crate) fn known_keys(&self) -> usize {
         self.books.keys.len()
     }

@@ -53,4 +53,7 @@ pub(crate) struct PurgeRequest {
 #[derive(Deserialize, Serialize)]
 pub(crate) struct Purged {
     pub(crate) purged: u64,
+    /// Whether the member passes purges on. Earlier releases do not.
+    #[serde(default)]
+    pub(crate) spreads: bool,
 }

@@ -1,0 +1,399 @@
+//! A node's invalidations, as its servers and its admin API use them.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
+use std::time::{Duration, Instant};
+
+use cache_store::now_ms;
+use parking_lot::RwLock;
+use router_common::header::{Header, kind};
+use tokio::sync::Notify;
+use tokio::sync::futures::Notified;
+
+use super::journal::{EntryCount, Journal};
+use super::log::{Chunk, Gap, News};
+use super::message::Message;
+use super::peer::Ability;
+use super::permit::{Permits, StorePermit};
+use super::recent::RecentPurges;
+use super::record::{Cause, MAX_KEY_BYTES, Record};
+use super::replica::{CatchUp, Replica, SILENCE};
+use super::saved::{JournalEntry, Saved};
+use super::sweeper::Sweeper;
+use super::trust::{Doubts, Trust};
+use crate::contents::Contents;
+use crate::namespace;
+
+/// The log takes this part of the store's capacity, within these bounds.
+const CAPACITY_PER_LOG_BYTE: u64 = 64;
+const MIN_LOG_BYTES: u64 = 64 << 10;
+const MAX_LOG_BYTES: u64 = 16 << 20;
+const POLL: Duration = Duration::from_millis(1);
+
+/// One node's part in the cluster's invalidations.
+pub struct Invalidations {
+    state: RwLock<State>,
+    contents: Contents,
+    pub(super) journal: Journal,
+    sweeper: Sweeper,
+    permits: Permits,
+    recent: RecentPurges,
+    trust: Trust,
+    pub(super) progress: Notify,
+    pub(super) socket: OnceLock<UdpSocket>,
+    pub(super) ticker: OnceLock<Thread>,
+    pub(super) sweep_thread: OnceLock<Thread>,
+    started_at: u64,
+    removed: AtomicU64,
+    gaps: AtomicU64,
+}
+
+struct State {
+    replica: Replica,
+    doubts: Doubts,
+    intents: HashMap<u64, Vec<u8>>,
+}
+
+/// An invalidation on its way to the other nodes and to the disk.
+#[derive(Clone, Copy)]
+pub struct Progress {
+    feed_end: u64,
+    entries: EntryCount,
+    /// By then, a node that still lacks it has stopped using its store.
+    deadline: Instant,
+}
+
+/// Notes on disk, while it lives, that a key may be changing. If the process ends first, the next
+/// invalidates the key.
+pub struct Intent {
+    invalidations: Arc<Invalidations>,
+    id: u64,
+    entries: EntryCount,
+}
+
+impl Invalidations {
+    /// Reads the journal in `folder`, and does again what a crash may have undone.
+    pub(crate) fn open(contents: Contents, folder: &Path, peers: &[SocketAddr]) -> Self {
+        let (stats, now) = (contents.store.stats(), now_ms());
+        let log_bytes = (stats.capacity / CAPACITY_PER_LOG_BYTE).clamp(MIN_LOG_BYTES, MAX_LOG_BYTES);
+        let (journal, file) = Journal::open(folder, log_bytes as usize);
+        let mut saved = Saved::read(file.as_deref().unwrap_or_default(), log_bytes as usize);
+        let news = saved.log.recover();
+        let mut replica = Replica::new(saved.log, fastrand::u64(1..), file.is_none(), now);
+        replica.set_peers(peers, now);
+        if stats.entries > 0 {
+            replica.wake(now);
+        }
+        let invalidations = Self {
+            state: RwLock::new(State {
+                replica,
+                doubts: saved.doubts,
+                intents: HashMap::new(),
+            }),
+            contents,
+            journal,
+            sweeper: Sweeper::default(),
+            permits: Permits::default(),
+            recent: RecentPurges::default(),
+            trust: Trust::default(),
+            progress: Notify::new(),
+            socket: OnceLock::new(),
+            ticker: OnceLock::new(),
+            sweep_thread: OnceLock::new(),
+            started_at: now,
+            removed: AtomicU64::new(0),
+            gaps: AtomicU64::new(0),
+        };
+        invalidations.change(|state, now| {
+            invalidations.apply(state, news, now);
+            for key in saved.intents.into_values() {
+                invalidations.publish(state, key, Cause::Change, now);
+            }
+        });
+        invalidations
+    }
+
+    /// Changes the state, and then tells hits, the other nodes and those who wait.
+    fn change<R>(&self, work: impl FnOnce(&mut State, u64) -> R) -> R {
+        let mut state = self.state.write();
+        let now = now_ms();
+        let result = work(&mut state, now);
+        let missed = match state.replica.catch_up() {
+            CatchUp::Alone => Some(Gap::Purges),
+            CatchUp::Partial => Some(Gap::Changes),
+            CatchUp::Complete => None,
+        };
+        let doubts = state.doubts.with(missed, self.started_at);
+        self.trust.set(state.replica.lease_end(), doubts, now);
+        let header = Header::new(kind::INVALIDATIONS, 0);
+        for (to, message) in state.replica.outbox.drain(..) {
+            // What is lost is offered again.
+            let send = |socket: &UdpSocket| socket.send_to(&[header.as_bytes(), &message].concat(), to);
+            self.socket.get().map(send);
+        }
+        drop(state);
+        self.progress.notify_waiters();
+        result
+    }
+
+    fn apply(&self, state: &mut State, news: News, now: u64) {
+        if let Some(gap) = news.gap {
+            tracing::warn!(missed = ?gap, "invalidations were missed for good, so nothing stored so far is served unchecked");
+            self.gaps.fetch_add(1, Relaxed);
+            self.permits.void(&[], true);
+            state.doubts = state.doubts.with(news.gap, now_ms());
+            self.journal.add(JournalEntry::Doubts(state.doubts));
+        }
+        for record in news.records {
+            let Cause::Purge { id, as_prefix } = record.cause else {
+                self.permits.void(&record.key, false);
+                let is_removed = !record.key.is_empty() && self.contents.remove(&record.key);
+                self.removed.fetch_add(is_removed.into(), Relaxed);
+                continue;
+            };
+            if self.sweeper.note(id) {
+                self.permits.void(&record.key, as_prefix);
+                if !record.key.starts_with(&[namespace::HTTP]) {
+                    self.recent.add(record.clone(), now);
+                }
+                // Read again, since an entry may have been put until just now.
+                self.trust.hide(record, now_ms());
+                self.sweep_thread.get().inspect(|thread| thread.unpark());
+            }
+        }
+    }
+
+    fn publish(&self, state: &mut State, key: Vec<u8>, cause: Cause, now: u64) -> Progress {
+        let record = Record { key, cause };
+        let ((feed, offset), bytes) = state.replica.publish(&record, now);
+        let records = vec![record];
+        self.apply(state, News { gap: None, records }, now);
+        let entries = self.journal.add(JournalEntry::Chunk(Chunk {
+            feed,
+            offset,
+            dropped_purges_end: None,
+            bytes: &bytes,
+        }));
+        self.ticker.get().inspect(|thread| thread.unpark());
+        Progress {
+            feed_end: offset + bytes.len() as u64,
+            entries,
+            deadline: Instant::now() + Duration::from_millis(SILENCE),
+        }
+    }
+
+    /// Invalidates an object that its origin has changed or removed: here at once, and then
+    /// everywhere. If `own` is a valid permit for it, it is replaced by one that stays valid.
+    pub fn invalidate(&self, key: &[u8], own: Option<&mut StorePermit>) -> Progress {
+        self.change(|state, now| {
+            let own = own.filter(|permit| permit.is_valid());
+            let progress = self.publish(state, key.to_vec(), Cause::Change, now);
+            if let Some(own) = own {
+                *own = self.permits.issue(key);
+            }
+            progress
+        })
+    }
+
+    /// Whether every node has it, but for those that are catching up, down or cut off.
+    pub fn has_spread(&self, progress: Progress) -> bool {
+        Instant::now() >= progress.deadline
+            || (self.state.read().replica).has_spread(progress.feed_end, now_ms())
+    }
+
+    /// Asks for all invalidations so far to be synced to the disk.
+    pub fn request_sync(&self) {
+        self.journal.request_sync();
+    }
+
+    /// Whether the disk has it, or has failed to take it.
+    pub fn is_synced(&self, progress: Progress) -> bool {
+        self.journal.outcome(progress.entries, true).is_some()
+    }
+
+    /// Ends when anything here may have changed. Time alone changes some things too.
+    pub fn changed(&self) -> Notified<'_> {
+        self.progress.notified()
+    }
+
+    /// Purges a key, or all that start with it, everywhere and for good. Nodes that are given the
+    /// same `id` take it for one purge. Blocks, and gives the number of entries removed here.
+    pub fn purge(&self, key: &[u8], as_prefix: bool, id: u64) -> io::Result<u64> {
+        if key.len() > MAX_KEY_BYTES {
+            return Err(io::Error::other("the name is longer than any that is stored"));
+        }
+        let cause = Cause::Purge { id, as_prefix };
+        let progress = self.change(|state, now| self.publish(state, key.to_vec(), cause, now));
+        self.request_sync();
+        let removed = wait_for(|| self.sweeper.outcome(id))?;
+        wait_for(|| self.has_spread(progress).then_some(()));
+        let journaled = wait_for(|| self.journal.outcome(progress.entries, true));
+        // The store has it on disk. The journal is needed only for a node that has yet to hear.
+        let is_everywhere = self.state.read().replica.is_everywhere(progress.feed_end);
+        journaled.or_else(|error| if is_everywhere { Ok(()) } else { Err(error) })?;
+        Ok(removed)
+    }
+
+    /// Has `purge` remove the URL with a key, for it alone knows what hangs from that.
+    pub fn purge_urls_with(
+        &self,
+        purge: impl Fn(&Contents, &[u8]) -> io::Result<u64> + Send + Sync + 'static,
+    ) {
+        let _ = self.sweeper.purge_url.set(Box::new(purge));
+    }
+
+    /// See [`Intent`].
+    pub fn intend(self: &Arc<Self>, key: &[u8]) -> Intent {
+        let (id, mut state) = (fastrand::u64(..), self.state.write());
+        state.intents.insert(id, key.to_vec());
+        Intent {
+            invalidations: self.clone(),
+            id,
+            entries: self.journal.add(JournalEntry::Intent(id, key)),
+        }
+    }
+
+    /// Take this before reading or fetching anything that may then be stored under `key`.
+    pub fn permit(&self, key: &[u8]) -> StorePermit {
+        self.permits.issue(key)
+    }
+
+    /// What hits must ask.
+    #[inline]
+    pub fn trust(&self) -> &Trust {
+        &self.trust
+    }
+
+    /// What NDN has in place of permits.
+    #[inline]
+    pub fn recent_purges(&self) -> &RecentPurges {
+        &self.recent
+    }
+
+    /// Whether the node at `address` has every invalidation of `key` that this one has.
+    pub fn may_copy_from(&self, address: SocketAddr, key: &[u8]) -> bool {
+        self.state.read().replica.may_copy_from(address, key)
+    }
+
+    /// Whether the node at `address` is of an earlier release, which must be told of each change.
+    pub fn keeps_no_log(&self, address: SocketAddr) -> bool {
+        self.state.read().replica.ability(address) == Some(Ability::KeepsNone)
+    }
+
+    pub(crate) fn note_ability(&self, address: SocketAddr, keeps_log: bool) {
+        let ability = if keeps_log {
+            Ability::KeepsLog
+        } else {
+            Ability::KeepsNone
+        };
+        if self.state.read().replica.ability(address) != Some(ability) {
+            self.change(|state, _| state.replica.set_ability(address, ability));
+            self.ticker.get().inspect(|thread| thread.unpark());
+        }
+    }
+
+    /// Takes another node's message, and says whether it was well formed.
+    pub fn receive(&self, from: SocketAddr, bytes: &[u8]) -> bool {
+        let Some(message) = Message::parse(bytes) else {
+            return false;
+        };
+        self.change(|state, now| {
+            if let Some((news, chunk)) = state.replica.receive(from, &message, now).zip(message.chunk) {
+                self.apply(state, news, now);
+                self.journal.add(JournalEntry::Chunk(chunk));
+                self.ticker.get().inspect(|thread| thread.unpark());
+            }
+        });
+        true
+    }
+
+    pub(crate) fn set_peers(&self, peers: &[SocketAddr]) {
+        self.change(|state, now| state.replica.set_peers(peers, now));
+    }
+
+    /// The nodes that it waits for, before it uses what it stored in an earlier run as it is.
+    pub fn missing_nodes(&self) -> Vec<SocketAddr> {
+        let replica = &self.state.read().replica;
+        let is_waiting = replica.catch_up() != CatchUp::Complete;
+        replica.unsynced().filter(|_| is_waiting).collect()
+    }
+
+    /// The objects that changes at their origins have removed here.
+    pub fn removed(&self) -> u64 {
+        self.removed.load(Relaxed)
+    }
+
+    /// How often it has found that invalidations were missed for good.
+    pub fn gaps(&self) -> u64 {
+        self.gaps.load(Relaxed)
+    }
+
+    /// Gives the time until the next call.
+    pub(super) fn tick(&self) -> Duration {
+        Duration::from_millis(self.change(|state, now| state.replica.tick(now)))
+    }
+
+    pub(super) fn leave(&self) {
+        self.change(|state, now| state.replica.leave(now));
+    }
+
+    /// Takes what purges cover out of the store, and notes what a crash can no longer undo.
+    pub(super) fn sweep(&self) {
+        let state = self.state.read();
+        let (ends, purges) = (state.replica.log.unsettled_ends(), self.trust.unswept());
+        drop(state);
+        for purge in &purges {
+            let outcome = self.sweeper.sweep(&self.contents, purge);
+            self.trust.note_swept(1);
+            self.sweeper.conclude(purge, outcome);
+        }
+        if !ends.is_empty() && self.contents.store.flush().is_ok() {
+            let mut state = self.state.write();
+            for end in ends {
+                state.replica.log.settle(end);
+                self.journal.add(JournalEntry::Settled(end));
+            }
+            self.journal.request_sync();
+        }
+    }
+
+    pub(super) fn whole_journal(&self) -> Vec<u8> {
+        let state = self.state.read();
+        let saved = Saved {
+            log: state.replica.log.clone(),
+            doubts: state.doubts,
+            intents: state.intents.clone(),
+        };
+        drop(state);
+        saved.to_bytes(now_ms())
+    }
+}
+
+impl Intent {
+    /// Whether it would outlast the end of the process, or the disk has failed to take it.
+    pub fn is_written(&self) -> bool {
+        (self.invalidations.journal.outcome(self.entries, false)).is_some()
+    }
+}
+
+impl Drop for Intent {
+    fn drop(&mut self) {
+        let mut state = self.invalidations.state.write();
+        state.intents.remove(&self.id);
+        (self.invalidations.journal).add(JournalEntry::IntentEnded(self.id));
+    }
+}
+
+fn wait_for<T>(outcome: impl Fn() -> Option<T>) -> T {
+    loop {
+        if let Some(outcome) = outcome() {
+            return outcome;
+        }
+        std::thread::sleep(POLL);
+    }
+}
