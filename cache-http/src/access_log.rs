@@ -10,7 +10,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::{Context, Result};
 use http::{StatusCode, Version};
 
-use crate::rules::fields::Fields;
+use crate::semantics::headers::Fields;
 
 const BATCH_BYTES: usize = 64 << 10;
 /// With this many batches waiting for the disk, further lines are dropped and counted.

@@ -29,7 +29,7 @@ cache_node::counters! {
     Passed = "passed",
     /// Responses that were only passed on, since too many bodies were arriving.
     Unstored = "unstored",
-    /// URLs removed because of an unsafe request.
+    /// URLs removed because their origin changed or removed them.
     Invalidated = "invalidated",
     /// The bytes of bodies sent to clients.
     ClientBytes = "client_bytes",
@@ -45,6 +45,8 @@ cache_node::counters! {
     MemberFailures = "member_failures",
     /// Responses that a previous home handed over.
     HandedOver = "handed_over",
+    /// Bodies that went on with a second fetch.
+    Resumed = "resumed",
     /// Responses that broke off after their head was sent.
     Aborted = "aborted",
     /// Requests that are not valid HTTP, or exceed a bound.

@@ -1,20 +1,37 @@
 //! The HTTP cache of a node. `docs/http.md` describes what it does.
 //!
-//! A request comes in through `front`, is judged by `rules`, answered by `cache`, and fetched by
-//! `upstream`. Each thread has a `worker` with connections of its own.
+//! A request goes one way, and each step knows only the steps after it:
+//!
+//! ```text
+//! read ─▶ request, key ─▶ lookup ─▶ decide ─▶ fetch ─▶ admit ─▶ store
+//!                                      └──────────────────────▶ respond
+//! ```
+//!
+//! `decide`, `admit` and `respond` are pure. `semantics` has the rules of the RFCs, `http1` their
+//! syntax, and `upstream` the connections that `fetch` uses. Each thread has a `worker`.
 
 mod access_log;
-mod ask;
-mod body;
-mod cache;
+mod admit;
 mod counters;
-mod front;
-mod reply;
-mod rules;
+mod decide;
+mod fetch;
+mod forwarding;
+mod http1;
+mod key;
+mod lookup;
+mod meta;
+mod read;
+mod request;
+mod respond;
+mod response;
+mod semantics;
 mod server;
+mod session;
+mod setup;
 mod shared;
-mod site;
+mod store;
 mod tls;
+mod upload;
 mod upstream;
 mod worker;
 

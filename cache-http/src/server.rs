@@ -15,11 +15,12 @@ use tokio::task::{LocalSet, spawn_blocking};
 
 use crate::Counter;
 use crate::access_log::{self, Log};
-use crate::cache::record::{self, EXTENSION, Record};
-use crate::cache::shelf;
 use crate::counters::Tally;
-use crate::front::{Door, listen};
+use crate::key;
+use crate::read::{Port, listen};
+use crate::setup::Setup;
 use crate::shared::Shared;
+use crate::store::hot_files;
 use crate::worker::Worker;
 
 /// The longest that a stopping server waits for responses under way.
@@ -57,23 +58,23 @@ impl Server {
     /// `is_member` of a cluster listens for the others too.
     pub fn start(core: Arc<Core>, is_member: bool) -> Result<Self> {
         let shared = Arc::new(Shared::new(core)?);
-        let setup = shared.setup.lock().clone();
-        let doors = [
-            (Door::Http, setup.node.http),
-            (Door::Https, setup.node.https),
-            (Door::Members, is_member.then_some(setup.node.listen)),
+        let setup = shared.setup.get();
+        let ports = [
+            (Port::Http, setup.node.http),
+            (Port::Https, setup.node.https),
+            (Port::Members, is_member.then_some(setup.node.listen)),
         ];
         let mut listeners = Vec::new();
-        for (door, address) in doors {
+        for (port, address) in ports {
             if let Some(listener) = address.map(listen::bind).transpose()? {
                 let (address, scheme) = (
                     listener.local_addr()?,
-                    if door == Door::Https { "https" } else { "http" },
+                    if port == Port::Https { "https" } else { "http" },
                 );
-                if door != Door::Members {
+                if port != Port::Members {
                     tracing::info!("listening on {scheme}://{address}");
                 }
-                listeners.push((door, listener));
+                listeners.push((port, listener));
             }
         }
         let room = listen::room_for_connections();
@@ -92,7 +93,7 @@ impl Server {
 
     fn start_threads(
         &mut self,
-        mut listeners: Vec<(Door, TcpListener)>,
+        mut listeners: Vec<(Port, TcpListener)>,
         room: usize,
     ) -> Result<()> {
         let (log, batches) = access_log::channel();
@@ -113,17 +114,17 @@ impl Server {
             let stop = self.stop.subscribe();
             let run = move || {
                 let tasks = LocalSet::new();
-                for (door, listener) in listeners {
+                for (port, listener) in listeners {
                     tasks.spawn_local(listen::accept(
                         listener,
-                        door,
+                        port,
                         senders.clone(),
                         stop.clone(),
                     ));
                 }
                 if index == 0 {
                     tasks.spawn_local(follow_certificates(shared.clone()));
-                    tasks.spawn_local(age_shelf(shared.clone()));
+                    tasks.spawn_local(age_hot_files(shared.clone()));
                 }
                 let worker = Worker::new(shared, tally, Log::new(log));
                 tasks.block_on(
@@ -151,40 +152,20 @@ impl Server {
     ) -> Result<()> {
         let setup = self.shared.load(config)?;
         apply_to_node()?;
-        self.shared.install(setup);
+        self.shared.install(setup, None);
         Ok(())
     }
 
-    /// Durably removes every variant of a URL, or of all URLs that start with it. Blocks, and gives
-    /// the number of entries removed.
-    pub fn purge(&self, url: &HttpUrl, as_prefix: bool) -> Result<u64> {
-        let Shared { core, storage, .. } = &*self.shared;
-        let key = record::key_of(url);
-        storage.tickets.void(&key, as_prefix);
-        if as_prefix {
-            return Ok(core.purge(&key, true)?);
-        }
-        let held = core.store().and_then(|store| store.get(&key).wait());
-        let purged = core.purge(&key, false)?;
-        // What hung from it is out of reach now. This frees its room.
-        match held.as_ref().and_then(|entry| Record::read(entry.as_ref())) {
-            Some(Record::Variants(_)) => Ok(core.purge(&[&key[..], &[EXTENSION]].concat(), true)?),
-            Some(Record::Response(response)) if response.facts.is_sliced() => {
-                let facts = response.facts;
-                storage.remove_slices(&key, facts.slices, 0..facts.len.unwrap_or(0));
-                Ok(purged)
-            }
-            _ => Ok(purged),
-        }
+    /// The store key of a URL, which also starts the keys of all URLs that start with it.
+    pub fn store_key(url: &HttpUrl) -> Vec<u8> {
+        key::of(url)
     }
 
     /// Its counters.
     pub fn stats(&self) -> Stats {
-        let total = |counter| {
-            self.tallies
-                .iter()
-                .map(|tally| tally.counters.get(counter))
-                .sum()
+        let total = |counter| match counter {
+            Counter::Invalidated => self.shared.storage.invalidations.removed(),
+            _ => (self.tallies.iter().map(|tally| tally.counters.get(counter))).sum(),
         };
         Stats {
             counters: Counter::ALL
@@ -230,29 +211,29 @@ impl Drop for Server {
     }
 }
 
-async fn age_shelf(shared: Arc<Shared>) {
+async fn age_hot_files(shared: Arc<Shared>) {
     loop {
-        tokio::time::sleep(shelf::PERIOD).await;
+        tokio::time::sleep(hot_files::PERIOD).await;
         let shared = shared.clone();
-        let _ = spawn_blocking(move || shared.shelf.age()).await;
+        let _ = spawn_blocking(move || shared.hot_files.age()).await;
     }
 }
 
 /// Takes up renewed certificates. Until both files of a pair are in place, the old pair stays.
 async fn follow_certificates(shared: Arc<Shared>) {
-    while shared.setup.lock().to_clients.is_some() {
+    while shared.setup.get().to_clients.is_some() {
         tokio::time::sleep(CERTIFICATE_CHECK).await;
-        let setup = shared.setup.lock().clone();
+        let setup = shared.setup.get();
         let renew = spawn_blocking({
             let setup = setup.clone();
             move || {
                 setup
                     .is_outdated()
-                    .then(|| crate::site::Setup::load(setup.config.clone(), &setup.node.name))
+                    .then(|| Setup::load(setup.config.clone(), &setup.node.name))
             }
         });
         match renew.await {
-            Ok(Some(Ok(renewed))) => shared.install_after(&setup, renewed),
+            Ok(Some(Ok(renewed))) => shared.install(renewed, Some(&setup)),
             Ok(Some(Err(error))) => tracing::warn!("the old certificates stay in use: {error:#}"),
             _ => {}
         }

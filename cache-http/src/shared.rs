@@ -1,34 +1,37 @@
 //! What all of the server's threads share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Release};
 
 use anyhow::{Context, Result};
-use cache_node::Core;
+use cache_node::{Core, Published};
 use cluster::Config;
 use http::Version;
 use parking_lot::Mutex;
 
-use crate::cache::fill::Fills;
-use crate::cache::flight::Flights;
-use crate::cache::shelf::Shelf;
-use crate::cache::storage::Storage;
-use crate::site::Setup;
+use crate::setup::Setup;
+use crate::store::Storage;
+use crate::store::arriving::ArrivingBodies;
+use crate::store::hot_files::HotFiles;
+use crate::store::lock::CacheLocks;
+use crate::store::marks::Marks;
 
 pub(crate) struct Shared {
     pub(crate) core: Arc<Core>,
     pub(crate) storage: Storage,
-    pub(crate) shelf: Shelf,
-    pub(crate) flights: Arc<Flights>,
-    pub(crate) fills: Fills,
+    pub(crate) hot_files: HotFiles,
+    pub(crate) locks: Arc<CacheLocks>,
+    pub(crate) arriving: ArrivingBodies,
+    /// The URLs whose last response could not be shared, and those whose last fetch failed.
+    pub(crate) unshareable: Marks,
+    pub(crate) failing: Marks,
     /// This node's name in `Via` and `Cache-Status`.
     pub(crate) label: String,
     /// Its member of `CDN-Loop` (RFC 8586), which no other process has.
     pub(crate) loop_mark: String,
     pub(crate) threads: usize,
-    pub(crate) setup: Mutex<Arc<Setup>>,
-    /// Grows with each new setup.
-    pub(crate) generation: AtomicU64,
+    pub(crate) setup: Arc<Published<Setup>>,
+    /// Held while the setup is replaced.
+    installing: Mutex<()>,
 }
 
 impl Shared {
@@ -36,41 +39,38 @@ impl Shared {
         let snapshot = core.snapshot();
         let node = snapshot.config().node(snapshot.me());
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-        let storage = Storage::new(core.store().context("HTTP needs a store")?.clone());
+        let parts = core.store().cloned().zip(core.invalidations().cloned());
+        let (store, invalidations) = parts.context("HTTP needs a store")?;
+        let storage = Storage::new(store, invalidations);
         Ok(Self {
-            shelf: Shelf::new(storage.capacity),
+            hot_files: HotFiles::new(storage.capacity),
             storage,
-            flights: Arc::new(Flights::new()),
-            fills: Fills::default(),
+            locks: Arc::default(),
+            arriving: ArrivingBodies::default(),
+            unshareable: Marks::default(),
+            failing: Marks::default(),
             label: format!("hashroute-{}", node.name),
             loop_mark: format!("hashroute-{:016x}", fastrand::u64(..)),
             threads: node.threads.map_or_else(cores, usize::from),
-            setup: Mutex::new(Arc::new(Setup::load(
+            setup: Published::new(Arc::new(Setup::load(
                 snapshot.config().clone(),
                 &node.name,
             )?)),
-            generation: AtomicU64::new(0),
+            installing: Mutex::default(),
             core,
         })
     }
 
     /// Reads the files that `config` names for this node.
     pub(crate) fn load(&self, config: Arc<Config>) -> Result<Setup> {
-        let name = self.setup.lock().node.name.clone();
-        Setup::load(config, &name)
+        Setup::load(config, &self.setup.get().node.name)
     }
 
-    pub(crate) fn install(&self, setup: Setup) {
-        *self.setup.lock() = Arc::new(setup);
-        self.generation.fetch_add(1, Release);
-    }
-
-    /// Installs `renewed`, unless another setup has replaced `old` meanwhile.
-    pub(crate) fn install_after(&self, old: &Arc<Setup>, renewed: Setup) {
-        let mut setup = self.setup.lock();
-        if Arc::ptr_eq(&setup, old) {
-            *setup = Arc::new(renewed);
-            self.generation.fetch_add(1, Release);
+    /// Puts `setup` in force, unless it renews one that has been replaced meanwhile.
+    pub(crate) fn install(&self, setup: Setup, renewed: Option<&Arc<Setup>>) {
+        let _one_at_a_time = self.installing.lock();
+        if renewed.is_none_or(|old| Arc::ptr_eq(old, &self.setup.get())) {
+            self.setup.set(Arc::new(setup));
         }
     }
 

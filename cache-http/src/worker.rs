@@ -3,46 +3,31 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Acquire;
 
 use cache_node::{Latest, Object, Snapshot, StrategyDriver};
-use cache_policy::strategy::{Next, Note, Step};
+use cache_policy::strategy::{Note, Step};
 
-use crate::Counter;
 use crate::access_log::{Line, Log};
-use crate::cache::storage::Found;
-use crate::counters::{Recent, Tally};
-use crate::rules::fields::Fields;
+use crate::counters::{Counter, Recent, Tally};
+use crate::semantics::headers::Fields;
+use crate::setup::Setup;
 use crate::shared::Shared;
-use crate::site::Site;
+use crate::upstream::Upstream;
 
 pub(crate) struct Worker {
     pub(crate) shared: Arc<Shared>,
     pub(crate) tally: Arc<Tally>,
     strategy: RefCell<(StrategyDriver, Latest<Snapshot>)>,
-    /// With the generation that it is of.
-    site: RefCell<(u64, Rc<Site>)>,
+    upstream: RefCell<(Rc<Upstream>, Latest<Setup>)>,
     log: RefCell<Log>,
     recent: RefCell<Recent>,
     requests_under_way: Cell<usize>,
 }
 
-/// A request that the strategy has heard of.
-pub(crate) struct Begun {
-    pub(crate) note: Note,
-    pub(crate) start: Start,
-}
-
-pub(crate) enum Start {
-    /// It goes on without a look at the store.
-    Pass(Next),
-    Looked(Found),
-}
-
 /// Counts a request as under way while it lives.
-pub(crate) struct Slot(Rc<Worker>);
+pub(crate) struct UnderWay(Rc<Worker>);
 
-impl Drop for Slot {
+impl Drop for UnderWay {
     fn drop(&mut self) {
         self.0.requests_under_way.update(|count| count - 1);
     }
@@ -50,11 +35,11 @@ impl Drop for Slot {
 
 impl Worker {
     pub(crate) fn new(shared: Arc<Shared>, tally: Arc<Tally>, log: Log) -> Rc<Self> {
-        let generation = shared.generation.load(Acquire);
-        let (core, setup) = (&shared.core, shared.setup.lock().clone());
+        let (core, mut setup) = (&shared.core, Latest::new(shared.setup.clone()));
+        let upstream = Upstream::new(setup.get().clone(), tally.clone(), shared.loop_mark.clone());
         Rc::new(Self {
             strategy: RefCell::new((StrategyDriver::new(core.clone()), core.latest_snapshot())),
-            site: RefCell::new((generation, Rc::new(Site::new(setup)))),
+            upstream: RefCell::new((Rc::new(upstream), setup)),
             log: RefCell::new(log),
             recent: RefCell::default(),
             requests_under_way: Cell::new(0),
@@ -63,15 +48,19 @@ impl Worker {
         })
     }
 
-    /// The newest settings.
+    /// The newest settings, with this thread's connections under them.
     #[inline]
-    pub(crate) fn site(&self) -> Rc<Site> {
-        let (mut site, generation) = (self.site.borrow_mut(), self.shared.generation.load(Acquire));
-        if site.0 != generation {
-            let setup = self.shared.setup.lock().clone();
-            *site = (generation, Rc::new(Site::new(setup)));
+    pub(crate) fn upstream(&self) -> Rc<Upstream> {
+        let (upstream, setup) = &mut *self.upstream.borrow_mut();
+        let setup = setup.get();
+        if !Arc::ptr_eq(setup, &upstream.setup) {
+            *upstream = Rc::new(Upstream::new(
+                setup.clone(),
+                self.tally.clone(),
+                self.shared.loop_mark.clone(),
+            ));
         }
-        site.1.clone()
+        upstream.clone()
     }
 
     pub(crate) fn snapshot(&self) -> Arc<Snapshot> {
@@ -89,32 +78,20 @@ impl Worker {
         self.tally.counters.count(counter);
     }
 
-    /// Tells the strategy of a request for the URL with this `key`, and looks it up if it says so.
+    /// Tells the strategy of a request for the URL with this key.
     #[inline]
-    pub(crate) fn begin(
-        &self,
-        hash: u64,
-        key: &mut Vec<u8>,
-        mut note: Note,
-        request: &(impl Fields + ?Sized),
-    ) -> Begun {
+    pub(crate) fn begin(&self, hash: u64, store_key: &[u8], note: &mut Note) -> Step {
         let object = Object {
             hash,
-            store_key: key,
+            store_key,
             bytes: 0,
         };
-        let start = match self
-            .strategy(|strategy, snapshot| strategy.request(snapshot, object, &mut note))
-        {
-            Step::Pass(next) => Start::Pass(next),
-            Step::Lookup => Start::Looked(self.shared.storage.find(key, request)),
-        };
-        Begun { note, start }
+        self.strategy(|strategy, snapshot| strategy.request(snapshot, object, note))
     }
 
-    pub(crate) fn slot(self: &Rc<Self>) -> Slot {
+    pub(crate) fn under_way(self: &Rc<Self>) -> UnderWay {
         self.requests_under_way.update(|count| count + 1);
-        Slot(self.clone())
+        UnderWay(self.clone())
     }
 
     pub(crate) fn requests_under_way(&self) -> usize {
@@ -123,14 +100,14 @@ impl Worker {
 
     /// Accounts for an answer to a client.
     #[inline]
-    pub(crate) fn record(&self, site: &Site, hash: u64, line: &Line<'_, impl Fields + ?Sized>) {
+    pub(crate) fn record(&self, setup: &Setup, hash: u64, line: &Line<'_, impl Fields + ?Sized>) {
         self.tally.counters.add(Counter::ClientBytes, line.bytes);
         if line.method == "GET" && line.status == http::StatusCode::OK {
             self.recent
                 .borrow_mut()
                 .add(&self.tally, hash, line.url, line.bytes);
         }
-        if site.node.access_log.is_some() && self.log.borrow_mut().add(line) {
+        if setup.node.access_log.is_some() && self.log.borrow_mut().add(line) {
             self.flush();
         }
     }
@@ -141,7 +118,7 @@ impl Worker {
         let lost = self
             .log
             .borrow_mut()
-            .flush(self.site().node.access_log.as_deref());
+            .flush(self.upstream().setup.node.access_log.as_deref());
         self.tally.counters.add(Counter::LogLines, lost);
     }
 }

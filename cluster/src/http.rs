@@ -12,6 +12,7 @@ use crate::{Config, HttpUrl, Origin, OriginUrl, TimeSpan};
 
 const MAX_CERTIFICATES: usize = 1024;
 const MAX_CONNECTIONS: u32 = 1_000_000;
+const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// These answer by another way than the request came, or send objects unasked.
 const UNSUPPORTED: [StrategyKind; 4] = [
     StrategyKind::Asymmetric,
@@ -38,6 +39,9 @@ pub struct HttpSettings {
     pub client_timeout: TimeSpan,
     /// How long an origin may be silent.
     pub origin_timeout: TimeSpan,
+    /// How long connecting to an origin may take. See [`Self::connect_timeout`].
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub connect_timeout: Option<TimeSpan>,
     /// A PEM file of the authorities that vouch for origins, in place of the system's.
     pub origin_ca: Option<PathBuf>,
     /// What `https` listeners present. The first is for clients that name none of the others.
@@ -65,9 +69,17 @@ impl Default for HttpSettings {
             header_timeout: TimeSpan(Duration::from_secs(10)),
             client_timeout: TimeSpan(Duration::from_mins(1)),
             origin_timeout: TimeSpan(Duration::from_mins(1)),
+            connect_timeout: None,
             origin_ca: None,
             certificates: Vec::new(),
         }
+    }
+}
+
+impl HttpSettings {
+    /// How long a connection to an origin may take, with its TLS handshake.
+    pub fn connect_timeout(&self) -> Duration {
+        (self.connect_timeout).map_or(DEFAULT_CONNECT_TIMEOUT, |span| span.0)
     }
 }
 
@@ -141,6 +153,11 @@ fn settings(http: &HttpSettings) -> Checked {
             format!("{key} must be from 1s to 24h")
         })?;
     }
+    require(
+        (Duration::from_millis(100)..=Duration::from_hours(24)).contains(&http.connect_timeout()),
+        place("connect_timeout"),
+        || "connect_timeout must be from 100ms to 24h".to_owned(),
+    )?;
     require(
         (1..=MAX_CONNECTIONS).contains(&http.max_connections),
         place("max_connections"),

@@ -85,7 +85,7 @@ impl Fleet {
 
     /// Removes a name, or all under it, everywhere. Gives the entries that each member removed.
     pub fn purge(&self, name: &str, prefix: bool) -> Result<Outcome<u64>> {
-        name.parse::<Target>()?;
+        let is_ndn = matches!(name.parse()?, Target::Ndn(_));
         let name = name.to_owned();
         let request = json!(PurgeRequest { name, prefix });
         let client = self.client(if prefix {
@@ -93,22 +93,35 @@ impl Fleet {
         } else {
             CHANGE_PATIENCE
         });
-        let purge = |member: &Contact| {
-            let reply = client.call::<Purged>(member, "/v1/purge", Some(&request));
-            reply.map(|reply| reply.purged)
+        let purge = |member: &Contact, id: u64| {
+            client.call::<Purged>(member, &format!("/v1/purge?id={id}"), Some(&request))
         };
-        let mut outcome = Outcome::default();
-        self.ask_each(Some(Role::Node), &mut outcome, purge);
-        // A node that was purged early may have copied the entry back from one purged late.
-        if outcome.done.len() > 1 {
-            let first = std::mem::take(&mut outcome.done);
-            self.ask_each(Some(Role::Node), &mut outcome, |member| {
-                Ok(first[&member.name] + purge(member)?)
+        let (id, mut replies) = (fastrand::u64(..), Outcome::default());
+        self.ask_each(Some(Role::Node), &mut replies, |member| purge(member, id));
+        // A node of an earlier release may have copied the entry back from one purged later.
+        if replies.done.len() > 1 && replies.done.values().any(|reply| reply.id.is_none()) {
+            let first = std::mem::take(&mut replies.done);
+            self.ask_each(Some(Role::Node), &mut replies, |member| {
+                let second = purge(member, !id)?;
+                let purged = first[&member.name].purged + second.purged;
+                Ok(Purged { purged, ..second })
             });
         }
         // Routers last, since they fill their caches from the nodes.
-        self.ask_each(Some(Role::Router), &mut outcome, purge);
-        Ok(outcome)
+        let failed_nodes = replies.failed.len();
+        self.ask_each(Some(Role::Router), &mut replies, |member| purge(member, id));
+        if is_ndn && replies.failed.len() > failed_nodes {
+            std::thread::sleep(cluster::HOT_NAME_LEASE);
+        }
+        let counts = replies
+            .done
+            .into_iter()
+            .map(|(name, reply)| (name, reply.purged));
+        Ok(Outcome {
+            done: counts.collect(),
+            failed: replies.failed,
+            unstarted: replies.unstarted,
+        })
     }
 
     /// The demand that each member has seen.

@@ -105,8 +105,8 @@ pub struct Purge {
     pub target: Target,
     /// Whether all that starts with it goes too.
     pub prefix: bool,
-    /// The same at each member that is told of one purge.
-    pub id: u64,
+    /// Given by a caller that tells every member itself, routers included, and the same for each.
+    pub id: Option<u64>,
 }
 
 /// A name in either protocol.

@@ -8,7 +8,8 @@ use super::{ClusterArgs, conclude, members};
 
 /// Remove a name, or everything under it, from every cache
 ///
-/// Exits with 1 if some member could not be reached, since that one may still hold a copy.
+/// Exits with 1 if some member could not be reached. That one catches up from any node that was,
+/// so the purge need not be repeated.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   hashroute purge http://a.test/logo.png
@@ -34,6 +35,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let mut text = format!("purged {purged} {noun} at {}", members(outcome.done.len()));
     if purged == 0 && !args.prefix {
         text.push_str("; names under this one need --prefix");
+    }
+    if !outcome.failed.is_empty() && !outcome.done.is_empty() {
+        text.push_str("; the others catch up when they reach a node that has it");
     }
     let facts = json!({ "name": args.name, "prefix": args.prefix, "purged": purged });
     conclude(&outcome, args.json, facts, &text)

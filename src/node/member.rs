@@ -7,9 +7,10 @@ use anyhow::Result;
 use cache_http::Counter as HttpCounter;
 use cache_ndn::Counter;
 use cache_node::Node;
-use cache_store::Store;
-use cluster::Config;
-use control::{Demand, Member, Metrics, Purge, Report, Target, Totals};
+use cache_node::invalidation::Invalidations;
+use cache_store::{Store, now_ms};
+use cluster::{Config, HOT_NAME_LEASE, Router};
+use control::{Demand, Member, Metrics, Purge, Report, Target, Totals, Trouble};
 use datapath::Fault;
 
 use crate::troubles;
@@ -45,12 +46,47 @@ impl NodeMember {
 
     pub(super) fn shutdown(&self) -> Result<()> {
         // The others must stop sending here before the ports close.
-        self.node.shutdown(|| self.ndn.is_busy())?;
-        if let Some((http, store)) = self.http.as_ref().zip(self.node.core().store()) {
-            http.shutdown();
-            store.flush()?;
-        }
+        let flushed = self.node.shutdown(|| self.ndn.is_busy());
+        self.http.as_ref().inspect(|http| http.shutdown());
+        self.node.leave();
+        flushed?;
+        self.node.core().store().map(Store::flush).transpose()?;
         Ok(())
+    }
+
+    fn invalidations(&self) -> &Invalidations {
+        (self.node.core().invalidations()).expect("a node that was opened has a store")
+    }
+
+    /// Present while it cannot use what it stored before it started, as it is.
+    fn catch_up_trouble(&self) -> Option<Trouble> {
+        let (missing, snapshot) = (
+            self.invalidations().missing_nodes(),
+            self.node.core().snapshot(),
+        );
+        let nodes = snapshot
+            .config()
+            .nodes
+            .iter()
+            .filter(|node| missing.contains(&node.listen));
+        let names: Vec<_> = nodes.map(|node| node.name.as_str()).take(10).collect();
+        (!names.is_empty()).then(|| Trouble {
+            cause: format!(
+                "it checks what it stored before it started with the origin, since it may have missed a purge at {}",
+                names.join(", ")
+            ),
+            cure: "start those nodes, or take them out of the cluster file".to_owned(),
+        })
+    }
+
+    fn measure_invalidations(&self, metrics: &mut Metrics) {
+        let invalidations = self.invalidations();
+        let is_caught_up =
+            invalidations.trust().is_current(now_ms()) && invalidations.missing_nodes().is_empty();
+        let help = "1 while the node has every invalidation that it can know of.";
+        metrics.gauge("invalidations_caught_up", help, is_caught_up.into());
+        let help = "Times that it found invalidations missed for good.";
+        metrics.counter("invalidation_gaps", help, invalidations.gaps());
     }
 
     fn http_stats(&self) -> Option<cache_http::Stats> {
@@ -268,13 +304,16 @@ impl Member for NodeMember {
                 ..Totals::default()
             },
             stored_bytes: self.store_stats().map(|stats| stats.bytes),
-            troubles: troubles::report(&stats.af_xdp.trouble),
+            troubles: (troubles::report(&stats.af_xdp.trouble).into_iter())
+                .chain(self.catch_up_trouble())
+                .collect(),
             ..Report::default()
         }
     }
 
     fn measure(&self, metrics: &mut Metrics) {
         self.measure_ndn(metrics);
+        self.measure_invalidations(metrics);
         if let Some(stats) = self.http_stats() {
             measure_http(&stats, metrics);
         }
@@ -284,13 +323,22 @@ impl Member for NodeMember {
     }
 
     fn purge(&self, purge: &Purge) -> Result<u64> {
-        match &purge.target {
-            Target::Ndn(name) => self.ndn.purge(name, purge.prefix),
-            Target::Http(url) => self
-                .http
-                .as_ref()
-                .map_or(Ok(0), |http| http.purge(url, purge.prefix)),
+        let key = match &purge.target {
+            Target::Ndn(name) => cache_ndn::Server::store_key(name),
+            Target::Http(url) => cache_http::Server::store_key(url),
+        };
+        let id = purge.id.unwrap_or_else(|| fastrand::u64(..));
+        let purged = self.invalidations().purge(&key, purge.prefix, id)?;
+        let snapshot = self.node.core().snapshot();
+        let has_hot_names = |router: &Router| router.hot_entries.is_some_and(|most| most > 0);
+        // Nobody tells the routers, whose copies lapse unless a node renews them.
+        if purge.id.is_none()
+            && matches!(purge.target, Target::Ndn(_))
+            && snapshot.config().routers.iter().any(has_hot_names)
+        {
+            std::thread::sleep(HOT_NAME_LEASE);
         }
+        Ok(purged)
     }
 
     fn demand(&self, most: usize) -> Vec<Demand> {

@@ -1,19 +1,54 @@
-//! Requests to origins and to other nodes.
+//! Requests to origins and to other nodes, over one thread's connections.
 
-pub(crate) mod client;
-pub(crate) mod invalidate;
+mod addresses;
+mod exchange;
 pub(crate) mod member;
+pub(crate) mod note;
 pub(crate) mod origins;
+mod pool;
+pub(crate) mod routes;
 
-use cache_policy::strategy::Next;
-use http::header::CONTENT_LENGTH;
-use http::{HeaderMap, Method, StatusCode};
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
 
-use self::member::Errand;
-use crate::Counter;
-use crate::ask::Ask;
-use crate::reply::Reply;
-use crate::rules::fields::number;
+use bytes::Bytes;
+use cluster::HttpUrl;
+use http::{Method, StatusCode};
+
+use self::pool::Pool;
+use crate::counters::Tally;
+use crate::response::{InterimSender, Response};
+use crate::semantics::headers::Headers;
+use crate::setup::Setup;
+use crate::upload::Upload;
+
+/// One thread's way upstream, under one revision of the settings.
+pub(crate) struct Upstream {
+    pub(crate) setup: Arc<Setup>,
+    tally: Arc<Tally>,
+    /// This process's member of `CDN-Loop`.
+    loop_mark: String,
+    /// By scheme and authority.
+    origins: RefCell<HashMap<String, Rc<Pool>>>,
+    members: RefCell<HashMap<SocketAddr, Rc<Pool>>>,
+}
+
+pub(crate) struct UpstreamRequest<'a> {
+    pub(crate) method: &'a Method,
+    pub(crate) url: &'a HttpUrl,
+    pub(crate) host: &'a Bytes,
+    pub(crate) target: &'a Bytes,
+    pub(crate) headers: Headers,
+    pub(crate) upload: Option<Rc<Upload>>,
+    pub(crate) interim: Option<InterimSender>,
+    /// To reach another of the servers behind one name.
+    pub(crate) needs_new_connection: bool,
+    /// Set once an origin has been sent all of it, and has not answered.
+    pub(crate) is_in_doubt: Cell<bool>,
+}
 
 /// Why upstream gave nothing of use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,56 +58,49 @@ pub(crate) enum Failure {
     TimedOut,
     /// It closed the connection, or answered with an error.
     Error,
+    /// The client's body broke off.
+    BadUpload,
 }
 
 impl Failure {
-    pub(crate) fn reply(self) -> Reply {
+    pub(crate) fn response(self) -> Response {
         match self {
-            Self::Unreachable => Reply::error(StatusCode::BAD_GATEWAY, "origin-unreachable"),
-            Self::TimedOut => Reply::error(StatusCode::GATEWAY_TIMEOUT, "origin-timed-out"),
-            Self::Error => Reply::error(StatusCode::BAD_GATEWAY, "origin-failed"),
+            Self::Unreachable => Response::error(StatusCode::BAD_GATEWAY, "origin-unreachable"),
+            Self::TimedOut => Response::error(StatusCode::GATEWAY_TIMEOUT, "origin-timed-out"),
+            Self::Error => Response::error(StatusCode::BAD_GATEWAY, "origin-failed"),
+            Self::BadUpload => Response::error(StatusCode::BAD_REQUEST, "body-broke-off"),
         }
     }
 }
 
-pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
-    number(headers.get(CONTENT_LENGTH)?.as_bytes())
+impl UpstreamRequest<'_> {
+    /// Whether it may be sent again after an origin may have acted on it.
+    fn can_be_repeated(&self) -> bool {
+        self.method.is_idempotent()
+            && self
+                .upload
+                .as_ref()
+                .is_none_or(|body| body.can_be_repeated())
+    }
 }
 
-/// Sends a GET or a HEAD where the strategy says. The origin stands in for a node that fails.
-/// With `may_peek`, the URL's previous home is asked before the origin.
-pub(crate) async fn fetch(
-    ask: &Ask,
-    method: Method,
-    headers: HeaderMap,
-    may_peek: bool,
-) -> Result<Reply, Failure> {
-    let send = |node, errand| member::send(ask, node, errand, (&method, &ask.url, &headers));
-    match ask.next() {
-        Next::Member(node) | Next::Delegate(node) => {
-            ask.count(Counter::MemberFetches);
-            if let Some(reply) = send(node, Errand::Get(ask.note.get())).await {
-                return Ok(reply);
-            }
-        }
-        Next::Origin => {
-            if may_peek
-                && let Some(node) = ask.worker.snapshot().previous_home(ask.hash)
-                && let Some(mut reply) = send(node, Errand::Peek).await
-            {
-                if reply.note.take().is_some() {
-                    ask.count(Counter::HandedOver);
-                    return Ok(reply);
-                }
-                member::finish(reply).await;
-            }
+impl Upstream {
+    pub(crate) fn new(setup: Arc<Setup>, tally: Arc<Tally>, loop_mark: String) -> Self {
+        Self {
+            setup,
+            tally,
+            loop_mark,
+            origins: RefCell::default(),
+            members: RefCell::default(),
         }
     }
-    origins::send(ask, &method, headers, None).await
-}
 
-/// Sends a GET or a HEAD on as it came.
-pub(crate) async fn pass(ask: &Ask) -> Reply {
-    let reply = fetch(ask, ask.method.clone(), ask.headers.clone(), false).await;
-    reply.unwrap_or_else(Failure::reply)
+    /// Closes the connections that have been idle for too long, or that the other side has closed.
+    pub(crate) fn close_idle(&self) {
+        let (origins, members) = (self.origins.borrow(), self.members.borrow());
+        origins
+            .values()
+            .chain(members.values())
+            .for_each(|pool| pool.close_idle());
+    }
 }

@@ -1,217 +1,160 @@
-//! Which origins serve a URL, and requests to them. No request goes anywhere else.
+//! A request to a URL's origin, or to its stand-ins where that is safe.
 
-use std::cell::Cell;
-use std::net::IpAddr;
-use std::pin::pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::rc::Rc;
 
-use cluster::{Config, HttpUrl, OriginUrl};
-use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderValue, Method};
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
-use rustc_hash::FxHashMap;
-use tokio::time::timeout;
+use cache_store::now_ms;
+use cluster::HttpUrl;
+use http::StatusCode;
 
-use super::Failure;
-use super::client::{self, Upload};
-use crate::Counter;
-use crate::ask::Ask;
-use crate::reply::Reply;
-use crate::rules::directives::CAPABILITY;
-use crate::rules::fields::{extend_list, value};
+use super::addresses::Addresses;
+use super::exchange::{self, Limits};
+use super::pool::Pool;
+use super::routes::{Origin, Route};
+use super::{Failure, Upstream, UpstreamRequest};
+use crate::counters::Counter;
+use crate::http1::head::{self, MAX_FIELDS};
+use crate::request::has_dot_segment;
+use crate::response::Response;
+use crate::semantics::directives::CAPABILITY;
+use crate::semantics::headers::Headers;
 
-/// How long an origin that failed is tried only after its stand-ins.
-const PENALTY: Duration = Duration::from_secs(10);
-const MAX_ATTEMPTS: usize = 3;
+pub(super) const MAX_ATTEMPTS: u32 = 4;
 
-#[derive(Default)]
-pub(crate) struct Origins {
-    /// By `a.test`, or by `.a.test` for the names under it.
-    by_host: FxHashMap<String, Vec<Route>>,
-    any_host: Vec<Route>,
+/// Whether another origin may do better.
+fn is_unavailable(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 429 | 502..=504)
 }
 
-/// The origins of one prefix, in the order that they are tried.
-struct Route {
-    /// Without a slash at its end.
-    prefix: String,
-    origins: Vec<Origin>,
-}
-
-struct Origin {
-    /// Without a slash at its end.
-    base: String,
-    keeps_host: bool,
-    failed_at: Cell<Option<Instant>>,
-}
-
-impl Origins {
-    pub(crate) fn new(config: &Config) -> Self {
-        let mut all = Self::default();
-        for origin in &config.origins {
-            let (OriginUrl::Http(url), Ok(pattern)) = (&origin.url, origin.http_pattern()) else {
-                continue;
-            };
-            let routes = match &origin.host {
-                Some(host) => {
-                    let host = host.trim_start_matches('*').to_ascii_lowercase();
-                    all.by_host.entry(host).or_default()
-                }
-                None => &mut all.any_host,
-            };
-            let is_address = url
-                .host()
-                .trim_matches(['[', ']'])
-                .parse::<IpAddr>()
-                .is_ok();
-            let origin = Origin {
-                base: url.as_str().trim_end_matches('/').to_owned(),
-                keeps_host: origin.keep_host.unwrap_or(is_address),
-                failed_at: Cell::new(None),
-            };
-            let prefix = pattern.path().trim_end_matches('/').to_owned();
-            if let Some(route) = routes.iter_mut().find(|route| route.prefix == prefix) {
-                route.origins.push(origin);
-            } else {
-                let at = routes.partition_point(|route| route.prefix.len() > prefix.len());
-                let origins = vec![origin];
-                routes.insert(at, Route { prefix, origins });
-            }
-        }
-        all
-    }
-
-    /// The route of the most exact host that has one, and of those the one with the longest prefix.
-    #[inline]
-    fn route(&self, url: &HttpUrl) -> Option<&Route> {
-        let (host, path) = (url.host(), url.path());
-        let covers = |route: &&Route| {
-            let rest = path.strip_prefix(&route.prefix);
-            rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-        };
-        let named = || {
-            let suffixes = host.match_indices('.').map(|(at, _)| &host[at..]);
-            let mut hosts = [host].into_iter().chain(suffixes);
-            hosts.find_map(|host| self.by_host.get(host)?.iter().find(covers))
-        };
-        let named = (!self.by_host.is_empty()).then(named).flatten();
-        named.or_else(|| self.any_host.iter().find(covers))
-    }
-
-    #[inline]
-    pub(crate) fn serve(&self, url: &HttpUrl) -> bool {
-        self.route(url).is_some()
-    }
-}
-
-/// Sends a request to the URL's origin, or to its stand-ins if that is safe.
 pub(crate) async fn send(
-    ask: &Ask,
-    method: &Method,
-    mut headers: HeaderMap,
-    mut upload: Option<Incoming>,
-) -> Result<Reply, Failure> {
-    let route = ask
-        .site
-        .origins
-        .route(&ask.url)
-        .ok_or(Failure::Unreachable)?;
-    let mut origins: Vec<_> = route.origins.iter().collect();
-    origins.sort_by_key(|origin| {
-        origin
-            .failed_at
-            .get()
-            .filter(|time| time.elapsed() < PENALTY)
-    });
-    extend_list(&mut headers, "cdn-loop", &ask.shared().loop_mark);
-    extend_list(&mut headers, "surrogate-capability", CAPABILITY);
-    let has_body = upload.is_some();
-    if has_body && !headers.contains_key(CONTENT_LENGTH) {
-        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-    }
-    let mut last = Failure::Unreachable;
-    // A lone origin gets a second try, since it may have just closed an idle connection.
-    let attempts = origins.len().clamp(2, MAX_ATTEMPTS);
-    for origin in origins.iter().cycle().take(attempts) {
-        let is_last = has_body || !method.is_idempotent() || last == Failure::Error;
-        last = match origin
-            .send(ask, method, headers.clone(), upload.take(), is_last)
-            .await
-        {
-            Ok(reply) => return Ok(reply),
-            Err(failure) => failure,
-        };
-        ask.count(Counter::OriginFailures);
-        if last != Failure::Error {
-            origin.failed_at.set(Some(Instant::now()));
-        }
-        let may_repeat = match last {
-            Failure::Unreachable => origins.len() > 1,
-            Failure::Error => method.is_idempotent(),
-            Failure::TimedOut => false,
-        };
-        if has_body || !may_repeat {
-            break;
+    upstream: &Upstream,
+    request: &mut UpstreamRequest<'_>,
+) -> Result<Response, Failure> {
+    let route = (upstream.setup.routes.find(request.url)).ok_or(Failure::Unreachable)?;
+    request.headers.extend_list("CDN-Loop", &upstream.loop_mark);
+    request
+        .headers
+        .extend_list("Surrogate-Capability", CAPABILITY);
+    let (mut outcome, mut attempts) = (Err(Failure::Unreachable), 0);
+    for origin in route.in_order(now_ms()) {
+        let pool = pool_of(upstream, origin);
+        // A name with several addresses gets a second try, at the next.
+        for is_second in [false, true] {
+            if attempts == MAX_ATTEMPTS || (is_second && !pool.addresses.has_several()) {
+                break;
+            }
+            attempts += 1;
+            let tried = try_origin(upstream, (route, origin, &pool), request).await;
+            let failure = match &tried {
+                Ok(response) => is_unavailable(response.status).then_some(Failure::Error),
+                Err(Failure::BadUpload) => return tried,
+                Err(failure) => Some(*failure),
+            };
+            let is_silent = matches!(failure, Some(Failure::Unreachable | Failure::TimedOut));
+            origin.note(failure.is_some(), is_silent, now_ms());
+            let Some(failure) = failure else {
+                return tried;
+            };
+            pool.prefer_next_address();
+            // An origin's own word says more than another's silence.
+            outcome = tried.or_else(|failure| outcome.map_err(|_| failure));
+            if failure == Failure::Unreachable {
+                break;
+            } else if !request.can_be_repeated() {
+                return outcome;
+            }
         }
     }
-    Err(last)
+    outcome
 }
 
-impl Origin {
-    async fn send(
-        &self,
-        ask: &Ask,
-        method: &Method,
-        mut headers: HeaderMap,
-        upload: Option<Incoming>,
-        is_last_try: bool,
-    ) -> Result<Reply, Failure> {
-        if self.keeps_host {
-            headers.insert(HOST, value(ask.url.authority()));
+fn pool_of(upstream: &Upstream, origin: &Origin) -> Rc<Pool> {
+    let (url, setup) = (&origin.url, &upstream.setup);
+    let root = &url.as_str()[..url.as_str().len() - url.target().len()];
+    let mut pools = upstream.origins.borrow_mut();
+    let pool = pools.entry(root.to_owned()).or_insert_with(|| {
+        let (settings, tls) = (
+            &setup.config.http,
+            url.is_secure().then(|| setup.to_origins.clone()),
+        );
+        Pool::new(
+            Addresses::of(url),
+            tls,
+            None,
+            settings.connect_timeout(),
+            settings,
+        )
+    });
+    pool.clone()
+}
+
+async fn try_origin(
+    upstream: &Upstream,
+    (route, origin, pool): (&Route, &Origin, &Rc<Pool>),
+    request: &UpstreamRequest<'_>,
+) -> Result<Response, Failure> {
+    // Dot segments must lead neither above the origin's path nor out of the route's prefix.
+    let is_confined = !(origin.base_path().is_empty() && route.prefix.is_empty());
+    let target = if is_confined && has_dot_segment(request.target) {
+        request.url.target().as_bytes()
+    } else {
+        request.target
+    };
+    let target = [origin.base_path().as_bytes(), target].concat();
+    let host = if origin.keeps_host {
+        request.host
+    } else {
+        origin.url.authority().as_bytes()
+    };
+    let head = head::write_request(request.method, &target, host, &request.headers);
+    let limits = Limits {
+        silence: upstream.setup.config.http.origin_timeout.0,
+        max_fields: MAX_FIELDS,
+        is_up: None,
+        origin_tally: Some(upstream.tally.clone()),
+    };
+    let outcome = exchange::send(pool, head.into(), request, limits).await;
+    let mut response = outcome.map_err(|(failure, cause)| {
+        let origin = origin.url.as_str().trim_end_matches('/');
+        match failure {
+            Failure::BadUpload => return failure,
+            Failure::TimedOut => tracing::warn!(origin, "an origin did not answer in time"),
+            _ => tracing::warn!(origin, cause, "a request to an origin failed"),
         }
-        let is_uploading = Arc::new(AtomicBool::new(false));
-        let upload = upload.map_or_else(Upload::default, |upload| {
-            let is_uploading = is_uploading.clone();
-            let watched = upload.map_frame(move |frame| {
-                is_uploading.store(true, Relaxed);
-                frame
-            });
-            watched.boxed_unsync()
-        });
-        let uri = format!("{}{}", self.base, ask.url.target());
-        let request = client::request(method, uri, headers, upload)?;
-        ask.count(Counter::OriginFetches);
-        let patience = ask.site.config.http.origin_timeout.0;
-        let clients = &ask.site.clients;
-        let pool = if is_last_try {
-            &clients.origins_once
-        } else {
-            &clients.origins
+        upstream.tally.counters.count(Counter::OriginFailures);
+        failure
+    })?;
+    point_at_cache(&mut response.headers, origin, request.url);
+    Ok(response)
+}
+
+/// Rewrites references to the origin's own URL, which clients may have no way to.
+fn point_at_cache(headers: &mut Headers, origin: &Origin, asked: &HttpUrl) {
+    for name in ["Location", "Content-Location"] {
+        let rewritten = || {
+            let (scheme, rest) = str::from_utf8(headers.get(name)?).ok()?.split_once("//")?;
+            let (authority, target) =
+                rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+            let own_scheme = if origin.url.is_secure() {
+                "https:"
+            } else {
+                "http:"
+            };
+            let scheme = if scheme.is_empty() {
+                own_scheme
+            } else {
+                scheme
+            };
+            let named: HttpUrl = format!("{scheme}//{authority}").parse().ok()?;
+            let target = target.strip_prefix(origin.base_path())?;
+            let is_own = named.is_secure() == origin.url.is_secure()
+                && named.authority() == origin.url.authority()
+                && named.authority() != asked.authority()
+                && (target.is_empty() || target.starts_with(['/', '?', '#']));
+            let root = &asked.as_str()[..asked.as_str().len() - asked.target().len()];
+            is_own.then(|| format!("{root}{target}"))
         };
-        let mut response = pin!(pool.request(request));
-        let response = loop {
-            match timeout(patience, &mut response).await {
-                Ok(response) => break response,
-                Err(_) if is_uploading.swap(false, Relaxed) => {}
-                Err(_) => {
-                    tracing::warn!(origin = self.base, "an origin did not answer in time");
-                    return Err(Failure::TimedOut);
-                }
-            }
-        };
-        let response = response.map_err(|error| {
-            let failure = client::failure(&error);
-            let cause = format!("{:#}", anyhow::Error::new(error));
-            tracing::warn!(origin = self.base, cause, "a request to an origin failed");
-            failure
-        })?;
-        Ok(client::reply(
-            response,
-            patience,
-            Some(ask.worker.tally.clone()),
-        ))
+        if let Some(reference) = rewritten() {
+            headers.set(name, reference);
+        }
     }
 }

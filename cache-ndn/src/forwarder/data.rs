@@ -86,7 +86,12 @@ impl<F: Faces> Forwarder<F> {
             self.incoming_transfer(batch, hash, data, Note::default(), since);
         }
         let mut is_to_store = false;
-        for InRecord { request, expires, purges } in &entry.in_records {
+        for InRecord {
+            request,
+            expires,
+            purges,
+        } in &entry.in_records
+        {
             if is_purged && *purges > since {
                 self.ask_again(batch, entry, *request);
                 continue;
@@ -138,14 +143,22 @@ impl<F: Faces> Forwarder<F> {
     }
 
     fn store(&mut self, batch: &Batch<'_>, hash: u64, data: &IncomingData<'_>, since: PurgeCount) {
-        let insert = || (self.content_store).insert(&data.packet, data.fresh_ms, since, batch.now_ms);
+        let insert =
+            || (self.content_store).insert(&data.packet, data.fresh_ms, since, batch.now_ms);
         if !self.strategy.put_unless_evicted(hash, insert) {
             self.strategy.gone(hash);
         }
     }
 
     /// Takes a copy or a demotion, unless it may have left its sender before a purge reached that.
-    pub(super) fn unasked_data(&mut self, batch: &Batch<'_>, from: SocketAddr, hash: u64, data: &IncomingData<'_>, note: Note) {
+    pub(super) fn unasked_data(
+        &mut self,
+        batch: &Batch<'_>,
+        from: SocketAddr,
+        hash: u64,
+        data: &IncomingData<'_>,
+        note: Note,
+    ) {
         let (store, name) = (&mut self.content_store, data.packet.name);
         let since = store.purges_at(batch.now_ms.saturating_sub(MAX_TRANSIT_MS));
         if store.may_copy_from(from, name) && !store.is_purged_since(since, name) {
@@ -212,7 +225,9 @@ impl<F: Faces> Forwarder<F> {
         entry: &Entry,
     ) {
         let before = self.content_store.before_look_up();
-        if content_store::is_data(entry) && self.content_store.is_trusted(entry, before, batch.now_ms) {
+        if content_store::is_data(entry)
+            && self.content_store.is_trusted(entry, before, batch.now_ms)
+        {
             let fresh_ms = content_store::fresh_ms(entry, batch.now_ms);
             self.transfer(batch, to, hash, note, entry.as_ref(), fresh_ms);
         }

@@ -60,13 +60,18 @@ impl<F: Faces> Forwarder<F> {
     ) {
         let before = self.content_store.before_look_up();
         let entry = match self.content_store.find(interest, by_prefix) {
-            Lookup::Hit(entry) => Some(entry).filter(|entry| self.content_store.is_trusted(entry, before, batch.now_ms)),
+            Lookup::Hit(entry) => Some(entry)
+                .filter(|entry| self.content_store.is_trusted(entry, before, batch.now_ms)),
             Lookup::Miss => None,
             Lookup::Cold(read) => {
                 let (dispatcher, wire, request) =
                     (self.dispatcher.clone(), interest.wire.to_vec(), *request);
                 return read.start(move |entry| {
-                    let stage = Stage::Read { by_prefix, before, entry };
+                    let stage = Stage::Read {
+                        by_prefix,
+                        before,
+                        entry,
+                    };
                     dispatcher.post_to_own(Task::Interest {
                         wire,
                         request,

@@ -111,7 +111,12 @@ impl<F: Faces> Forwarder<F> {
             }
             Incoming::MemberNack { entry, reason } => self.member_nack(batch, entry, Some(reason)),
             Incoming::Absent { entry } => self.member_nack(batch, entry, None),
-            Incoming::Transfer { from, hash, data, note } => {
+            Incoming::Transfer {
+                from,
+                hash,
+                data,
+                note,
+            } => {
                 self.unasked_data(batch, from, hash, &data, note);
                 Ok(())
             }
@@ -149,8 +154,13 @@ impl<F: Faces> Forwarder<F> {
         stage: Stage,
     ) {
         match stage {
-            Stage::Read { by_prefix, before, entry } => {
-                let is_trusted = |entry: &_| self.content_store.is_trusted(entry, before, batch.now_ms);
+            Stage::Read {
+                by_prefix,
+                before,
+                entry,
+            } => {
+                let is_trusted =
+                    |entry: &_| self.content_store.is_trusted(entry, before, batch.now_ms);
                 let entry = entry.filter(is_trusted);
                 self.after_look_up(batch, interest, &request, by_prefix, entry);
             }

@@ -53,20 +53,32 @@ impl<F: Faces> Forwarder<F> {
     }
 
     /// A node's address, unless it may still hold purged Data of the Interest's name.
-    fn source_at(&mut self, batch: &Batch<'_>, node: Member, interest: &Interest<'_>) -> Option<SocketAddr> {
+    fn source_at(
+        &mut self,
+        batch: &Batch<'_>,
+        node: Member,
+        interest: &Interest<'_>,
+    ) -> Option<SocketAddr> {
         // The strategy may have chosen under an older file, with more nodes.
         let address = batch.snapshot.config().nodes.get(usize::from(node))?.listen;
         (self.content_store.may_copy_from(address, interest.name)).then_some(address)
     }
 
     /// Asks again for a request whose entry brought Data from before a purge.
-    pub(super) fn ask_again(&mut self, batch: &Batch<'_>, entry: &PitEntry<F::Downstream>, request: Request<F::Downstream>) {
+    pub(super) fn ask_again(
+        &mut self,
+        batch: &Batch<'_>,
+        entry: &PitEntry<F::Downstream>,
+        request: Request<F::Downstream>,
+    ) {
         let Ok(interest) = Interest::parse(&entry.interest) else {
             return;
         };
         let next = match entry.upstream {
             Upstream::PreviousHome(_) => return self.ask_strategy(batch, &interest, request),
-            Upstream::Member(address) if let Ok(Sender::Node(node)) = batch.member(address) => Next::Member(node),
+            Upstream::Member(address) if let Ok(Sender::Node(node)) = batch.member(address) => {
+                Next::Member(node)
+            }
             _ => Next::Origin,
         };
         self.forward(batch, &interest, request, next);
@@ -131,19 +143,15 @@ impl<F: Faces> Forwarder<F> {
             expires: batch.now + lifetime(interest),
             purges: self.content_store.purges(),
         };
-        let (counter, reason) =
-            match self
-                .pit
-                .insert(interest, upstream, in_record)
-            {
-                Inserted::New(id) => return self.outgoing_interest(batch, id, interest, true),
-                Inserted::Retransmitted(id) => {
-                    return self.outgoing_interest(batch, id, interest, false);
-                }
-                Inserted::Aggregated => return batch.count(Counter::Aggregated),
-                Inserted::DuplicateNonce => (Counter::Duplicate, nack::DUPLICATE),
-                Inserted::Full => (Counter::PendingFull, nack::CONGESTION),
-            };
+        let (counter, reason) = match self.pit.insert(interest, upstream, in_record) {
+            Inserted::New(id) => return self.outgoing_interest(batch, id, interest, true),
+            Inserted::Retransmitted(id) => {
+                return self.outgoing_interest(batch, id, interest, false);
+            }
+            Inserted::Aggregated => return batch.count(Counter::Aggregated),
+            Inserted::DuplicateNonce => (Counter::Duplicate, nack::DUPLICATE),
+            Inserted::Full => (Counter::PendingFull, nack::CONGESTION),
+        };
         batch.count(counter);
         self.outgoing_nack(batch, interest, &request, reason);
     }
@@ -285,7 +293,10 @@ impl<F: Faces> Forwarder<F> {
             return;
         };
         let is_waiting = |in_record: &&InRecord<_>| in_record.expires > batch.now;
-        for &InRecord { request, expires, .. } in entry.in_records.iter().filter(is_waiting) {
+        for &InRecord {
+            request, expires, ..
+        } in entry.in_records.iter().filter(is_waiting)
+        {
             interest.lifetime_ms = (expires - batch.now).as_millis() as u64;
             match nack {
                 Some(reason) => self.outgoing_nack(batch, &interest, &request, reason),

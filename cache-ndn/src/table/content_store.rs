@@ -61,7 +61,8 @@ impl ContentStore {
     /// Call this before [`Self::find`], for [`Self::is_trusted`].
     #[inline]
     pub(crate) fn before_look_up(&self) -> TrustEpoch {
-        (self.core.invalidations()).map_or_else(TrustEpoch::default, |all| all.trust().before_look_up())
+        (self.core.invalidations())
+            .map_or_else(TrustEpoch::default, |all| all.trust().before_look_up())
     }
 
     /// Whether no purge of what was found can have been missed. Nothing else invalidates Data.
@@ -73,7 +74,8 @@ impl ContentStore {
 
     /// The purges so far.
     pub(crate) fn purges(&self) -> PurgeCount {
-        (self.core.invalidations()).map_or_else(PurgeCount::default, |all| all.recent_purges().count())
+        (self.core.invalidations())
+            .map_or_else(PurgeCount::default, |all| all.recent_purges().count())
     }
 
     /// The purges that there had been at this time.
@@ -86,7 +88,10 @@ impl ContentStore {
     pub(crate) fn is_purged_since(&mut self, since: PurgeCount, name: &[u8]) -> bool {
         self.core.invalidations().is_some_and(|all| {
             let (recent, room) = (all.recent_purges(), &mut self.key);
-            recent.count() != since && recent.unless_purged(since, key_in(room, name), || ()).is_none()
+            recent.count() != since
+                && recent
+                    .unless_purged(since, key_in(room, name), || ())
+                    .is_none()
         })
     }
 
@@ -97,7 +102,13 @@ impl ContentStore {
     }
 
     /// Stores Data unless it was purged after `since`, and says whether the store took it.
-    pub(crate) fn insert(&mut self, data: &Data<'_>, fresh_ms: u64, since: PurgeCount, now_ms: u64) -> bool {
+    pub(crate) fn insert(
+        &mut self,
+        data: &Data<'_>,
+        fresh_ms: u64,
+        since: PurgeCount,
+        now_ms: u64,
+    ) -> bool {
         let meta = Meta {
             stored_at: now_ms,
             fresh_until: now_ms.saturating_add(fresh_ms),

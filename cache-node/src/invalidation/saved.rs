@@ -58,7 +58,9 @@ impl<'a> JournalEntry<'a> {
     fn take(bytes: &mut &'a [u8]) -> Option<Self> {
         let frame = take_word(bytes)?;
         let body = bytes.split_off(..(frame >> 32) as usize)?;
-        let (&kind, mut body) = body.split_first().filter(|_| xxh64(body, 0) as u32 == frame as u32)?;
+        let (&kind, mut body) = body
+            .split_first()
+            .filter(|_| xxh64(body, 0) as u32 == frame as u32)?;
         let body = &mut body;
         Some(match kind {
             CHUNK => Self::Chunk(Chunk::parse(body)?),

@@ -13,7 +13,6 @@ use cache_store::now_ms;
 use parking_lot::RwLock;
 use router_common::header::{Header, kind};
 use tokio::sync::Notify;
-use tokio::sync::futures::Notified;
 
 use super::journal::{EntryCount, Journal};
 use super::log::{Chunk, Gap, News};
@@ -33,6 +32,7 @@ use crate::namespace;
 const CAPACITY_PER_LOG_BYTE: u64 = 64;
 const MIN_LOG_BYTES: u64 = 64 << 10;
 const MAX_LOG_BYTES: u64 = 16 << 20;
+const RECHECK: Duration = Duration::from_millis(20);
 const POLL: Duration = Duration::from_millis(1);
 
 /// One node's part in the cluster's invalidations.
@@ -68,19 +68,21 @@ pub struct Progress {
     deadline: Instant,
 }
 
-/// Notes on disk, while it lives, that a key may be changing. If the process ends first, the next
+/// Notes on disk, until it is ended, that a key may be changing. If the process ends first, the next
 /// invalidates the key.
 pub struct Intent {
     invalidations: Arc<Invalidations>,
     id: u64,
     entries: EntryCount,
+    is_settled: bool,
 }
 
 impl Invalidations {
     /// Reads the journal in `folder`, and does again what a crash may have undone.
     pub(crate) fn open(contents: Contents, folder: &Path, peers: &[SocketAddr]) -> Self {
         let (stats, now) = (contents.store.stats(), now_ms());
-        let log_bytes = (stats.capacity / CAPACITY_PER_LOG_BYTE).clamp(MIN_LOG_BYTES, MAX_LOG_BYTES);
+        let log_bytes =
+            (stats.capacity / CAPACITY_PER_LOG_BYTE).clamp(MIN_LOG_BYTES, MAX_LOG_BYTES);
         let (journal, file) = Journal::open(folder, log_bytes as usize);
         let mut saved = Saved::read(file.as_deref().unwrap_or_default(), log_bytes as usize);
         let news = saved.log.recover();
@@ -133,7 +135,8 @@ impl Invalidations {
         let header = Header::new(kind::INVALIDATIONS, 0);
         for (to, message) in state.replica.outbox.drain(..) {
             // What is lost is offered again.
-            let send = |socket: &UdpSocket| socket.send_to(&[header.as_bytes(), &message].concat(), to);
+            let send =
+                |socket: &UdpSocket| socket.send_to(&[header.as_bytes(), &message].concat(), to);
             self.socket.get().map(send);
         }
         drop(state);
@@ -216,16 +219,33 @@ impl Invalidations {
         self.journal.outcome(progress.entries, true).is_some()
     }
 
-    /// Ends when anything here may have changed. Time alone changes some things too.
-    pub fn changed(&self) -> Notified<'_> {
-        self.progress.notified()
+    /// Waits for something that depends on the invalidations, and says whether it came in time.
+    pub async fn until(&self, most: Duration, has_come: impl Fn() -> bool) -> bool {
+        let mut deadline = None;
+        while !has_come() {
+            let changed = self.progress.notified();
+            let now = Instant::now();
+            let left = deadline
+                .get_or_insert(now + most)
+                .saturating_duration_since(now);
+            if has_come() {
+                break;
+            } else if left.is_zero() {
+                return false;
+            }
+            // Some things come by time alone.
+            let _ = tokio::time::timeout(left.min(RECHECK), changed).await;
+        }
+        true
     }
 
     /// Purges a key, or all that start with it, everywhere and for good. Nodes that are given the
     /// same `id` take it for one purge. Blocks, and gives the number of entries removed here.
     pub fn purge(&self, key: &[u8], as_prefix: bool, id: u64) -> io::Result<u64> {
         if key.len() > MAX_KEY_BYTES {
-            return Err(io::Error::other("the name is longer than any that is stored"));
+            return Err(io::Error::other(
+                "the name is longer than any that is stored",
+            ));
         }
         let cause = Cause::Purge { id, as_prefix };
         let progress = self.change(|state, now| self.publish(state, key.to_vec(), cause, now));
@@ -254,6 +274,7 @@ impl Invalidations {
         Intent {
             invalidations: self.clone(),
             id,
+            is_settled: false,
             entries: self.journal.add(JournalEntry::Intent(id, key)),
         }
     }
@@ -303,7 +324,11 @@ impl Invalidations {
             return false;
         };
         self.change(|state, now| {
-            if let Some((news, chunk)) = state.replica.receive(from, &message, now).zip(message.chunk) {
+            if let Some((news, chunk)) = state
+                .replica
+                .receive(from, &message, now)
+                .zip(message.chunk)
+            {
                 self.apply(state, news, now);
                 self.journal.add(JournalEntry::Chunk(chunk));
                 self.ticker.get().inspect(|thread| thread.unpark());
@@ -379,13 +404,26 @@ impl Intent {
     pub fn is_written(&self) -> bool {
         (self.invalidations.journal.outcome(self.entries, false)).is_some()
     }
+
+    /// The outcome is known, and the key has been invalidated if need be.
+    pub fn end(mut self) {
+        self.is_settled = true;
+    }
 }
 
 impl Drop for Intent {
     fn drop(&mut self) {
-        let mut state = self.invalidations.state.write();
-        state.intents.remove(&self.id);
-        (self.invalidations.journal).add(JournalEntry::IntentEnded(self.id));
+        let own = &self.invalidations;
+        let mut state = own.state.write();
+        let key = state.intents.remove(&self.id);
+        if self.is_settled {
+            own.journal.add(JournalEntry::IntentEnded(self.id));
+        } else if let Some(key) = key {
+            // The node is stopping, and the origin may act later still, so the journal keeps it too.
+            state.intents.insert(self.id, key.clone());
+            drop(state);
+            own.invalidate(&key, None);
+        }
     }
 }
 

@@ -53,7 +53,7 @@ pub(crate) struct PurgeRequest {
 #[derive(Deserialize, Serialize)]
 pub(crate) struct Purged {
     pub(crate) purged: u64,
-    /// Whether the member passes purges on. Earlier releases do not.
-    #[serde(default)]
-    pub(crate) spreads: bool,
+    /// The id that the request gave. Earlier releases, which pass no purge on, ignore that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) id: Option<u64>,
 }

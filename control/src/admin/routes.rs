@@ -43,7 +43,7 @@ impl Api {
         let path = request.uri.path();
         match (request.method.as_str(), path) {
             ("POST", "/v1/drain") => self.drain(&parse(body)?),
-            ("POST", "/v1/purge") => self.purge(&parse(body)?),
+            ("POST", "/v1/purge") => self.purge(&parse(body)?, query),
             (_, "/v1/drain" | "/v1/purge") => Err(wrong_method("POST")),
             ("GET" | "HEAD", _) => match path {
                 "/" => {
@@ -75,12 +75,13 @@ impl Api {
         json(request)
     }
 
-    fn purge(&self, request: &PurgeRequest) -> Result<Response, Refusal> {
+    fn purge(&self, request: &PurgeRequest, query: &str) -> Result<Response, Refusal> {
         let (target, prefix) = (request.name.parse().map_err(bad_request)?, request.prefix);
-        let purged = self.running.member.purge(&Purge { target, prefix });
+        let id = query.strip_prefix("id=").and_then(|id| id.parse().ok());
+        let purged = self.running.member.purge(&Purge { target, prefix, id });
         let purged = purged.map_err(|error| Refusal::new(StatusCode::CONFLICT, error))?;
         tracing::info!(name = %request.name, prefix, entries = purged, "purged");
-        json(&Purged { purged })
+        json(&Purged { purged, id })
     }
 
     fn overview(&self) -> Arc<Overview> {

@@ -1,0 +1,239 @@
+//! The one gate into the store, for a first fetch, a 304, a missing slice and a member's copy alike.
+//! These are pure functions.
+
+mod describe;
+pub(crate) mod displace;
+#[cfg(test)]
+mod tests;
+
+use cluster::HttpSettings;
+use http::StatusCode;
+
+pub(crate) use self::describe::Candidate;
+use crate::meta::{CacheMeta, CachedResponse};
+use crate::request::{Audience, Request};
+use crate::semantics::date::date_ms;
+use crate::semantics::directives::{Directives, MAX_SECONDS};
+use crate::semantics::fields::{has_token, is_live_stream};
+use crate::semantics::freshness::{Freshness, stated_age, stated_lifetime};
+use crate::semantics::headers::{Headers, is_named};
+use crate::semantics::vary;
+
+const MAX_GUESS_MS: u64 = 24 * 3600 * 1000;
+/// What is missing or has moved may be back soon.
+const MAX_GUESS_UNLESS_SUCCESSFUL_MS: u64 = 60 * 1000;
+
+/// Leave to store a response and to give it to other clients. Only [`admit`] makes one, and the
+/// store's writer writes no other response than the one in it.
+pub(crate) struct Admission {
+    response: CachedResponse,
+    personal_fields: Headers,
+    is_shareable: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// The origin's responses to such requests are not for others.
+    Unshareable,
+    /// The cause lies in this request or this failure, and says nothing of the next.
+    OnlyThisTime,
+}
+
+/// A response and what led to it.
+pub(crate) struct Exchange<'a> {
+    pub(crate) request: &'a Request,
+    pub(crate) candidate: &'a Candidate,
+    /// What it would replace.
+    pub(crate) stored: Option<&'a CacheMeta>,
+    pub(crate) sent_at: u64,
+}
+
+impl Admission {
+    /// The response as others may see it.
+    pub(crate) fn response(&self) -> &CachedResponse {
+        &self.response
+    }
+
+    /// The fields that are for the client that caused the fetch alone.
+    pub(crate) fn personal_fields(&self) -> &Headers {
+        &self.personal_fields
+    }
+
+    /// Whether it may go, without validation, to other clients that were waiting for it.
+    pub(crate) fn is_shareable(&self) -> bool {
+        self.is_shareable
+    }
+}
+
+pub(crate) fn admit(
+    exchange: &Exchange<'_>,
+    settings: &HttpSettings,
+) -> Result<Admission, Refusal> {
+    let CachedResponse { meta, headers, .. } = &exchange.candidate.response;
+    if exchange.is_about_one_request() || exchange.would_displace_success() {
+        return Err(Refusal::OnlyThisTime);
+    }
+    let directives = Directives::of_response(headers);
+    let guards_cookie = !settings.share_cookies && headers.contains("set-cookie");
+    let terms = (!exchange.is_forbidden(&directives, guards_cookie))
+        .then(|| exchange.freshness(&directives, settings));
+    let Some((freshness, is_shareable)) = terms.flatten() else {
+        return Err(if is_error(meta.status) {
+            Refusal::OnlyThisTime
+        } else {
+            Refusal::Unshareable
+        });
+    };
+    let mut response = exchange.candidate.response.clone();
+    response.meta.freshness = freshness;
+    response.headers.remove("age");
+    if meta.status == StatusCode::OK && meta.len.is_some() {
+        response.headers.set("Accept-Ranges", "bytes");
+    }
+    let personal_fields = response.headers.extract(|own| {
+        (guards_cookie && is_named(own, "set-cookie"))
+            || (directives.personal_fields.iter()).any(|name| is_named(own, name.as_str()))
+    });
+    // Without `Vary`, nothing would keep its variants apart.
+    if personal_fields.contains("vary") {
+        return Err(Refusal::Unshareable);
+    }
+    Ok(Admission {
+        response,
+        personal_fields,
+        is_shareable,
+    })
+}
+
+impl Exchange<'_> {
+    fn status(&self) -> StatusCode {
+        self.candidate.response.meta.status
+    }
+
+    fn headers(&self) -> &Headers {
+        &self.candidate.response.headers
+    }
+
+    fn received_at(&self) -> u64 {
+        self.candidate.response.meta.freshness.received_at
+    }
+
+    /// Whether it follows from something in the request that is no part of the key.
+    fn is_about_one_request(&self) -> bool {
+        let request = self.request;
+        matches!(
+            self.status().as_u16(),
+            ..200 | 304 | 401..=403 | 406..=409 | 411..=413 | 415..=431 | 505 | 511
+        ) || request.directives.no_store
+            || request.host != request.url.authority()
+            || vary::is_evaded(self.headers(), &request.headers)
+            || !self.candidate.is_complete_enough()
+    }
+
+    fn would_displace_success(&self) -> bool {
+        let is_success = |old: &&CacheMeta| old.status.is_success();
+        self.stored
+            .filter(is_success)
+            .is_some_and(|old| match self.status() {
+                StatusCode::GONE => false,
+                StatusCode::NOT_FOUND => {
+                    old.freshness.is_fresh(self.received_at())
+                        && self.request.audience() != Audience::Anyone
+                }
+                status => is_error(status),
+            })
+    }
+
+    fn is_forbidden(&self, directives: &Directives, guards_cookie: bool) -> bool {
+        let is_for_all = directives.public || directives.s_maxage.is_some();
+        let forbids_storing = if directives.must_understand {
+            self.status().canonical_reason().is_none()
+        } else {
+            directives.no_store
+        };
+        let is_authorized = self.request.headers.contains("authorization");
+        forbids_storing
+            || directives.private
+            || (is_authorized && !is_for_all && !directives.must_revalidate)
+            || (guards_cookie && !is_for_all && !directives.targeted)
+            || !vary::can_be_matched(self.headers())
+    }
+
+    /// Its times, and whether it is still fresh enough to share. `None` if it could never be used.
+    fn freshness(
+        &self,
+        directives: &Directives,
+        settings: &HttpSettings,
+    ) -> Option<(Freshness, bool)> {
+        let (headers, received_at) = (self.headers(), self.received_at());
+        let date = date_ms(headers, "date").unwrap_or(received_at);
+        let lifetime = self.lifetime(directives, date, settings)?;
+        let forbids_stale =
+            directives.no_cache || directives.must_revalidate || directives.proxy_revalidate;
+        let never_stale = forbids_stale || directives.s_maxage.is_some();
+        // RFC 5861 is the origin's own leave to serve stale, so only the plain prohibitions void it.
+        let stated = |window: Option<u64>| window.filter(|_| !forbids_stale);
+        let configured =
+            (settings.stale_if_error).filter(|_| !never_stale && !is_error(self.status()));
+        let delay = received_at.saturating_sub(self.sent_at);
+        let freshness = Freshness {
+            received_at,
+            // `Date` drops the fraction of its second, which is no sign of age.
+            initial_age: (stated_age(headers) + delay)
+                .max(received_at.saturating_sub(date) / 1000 * 1000),
+            lifetime,
+            while_revalidating: stated(directives.stale_while_revalidate).unwrap_or(0),
+            if_error: stated(directives.stale_if_error)
+                .or(configured.map(|span| span.0.as_millis() as u64))
+                .unwrap_or(0),
+            never_stale,
+        };
+        let age = freshness.initial_age - delay;
+        let is_of_use = age < lifetime + freshness.while_revalidating.max(freshness.if_error)
+            || headers.contains("etag")
+            || headers.contains("last-modified");
+        is_of_use.then_some((freshness, age < lifetime + freshness.while_revalidating))
+    }
+
+    fn lifetime(&self, directives: &Directives, date: u64, settings: &HttpSettings) -> Option<u64> {
+        let headers = self.headers();
+        // A page made from a cookie often has its template's date, and no word about caching.
+        let may_be_personal = self.request.headers.contains("cookie")
+            && !directives.public
+            && !has_token(headers, "vary", "cookie");
+        let stated = stated_lifetime(headers, directives, date);
+        let may_guess = directives.public || is_cacheable_by_default(self.status());
+        match stated.filter(|_| !directives.no_cache) {
+            Some(lifetime @ 1..) => Some(lifetime),
+            _ if is_live_stream(headers) || (stated.is_none() && !may_guess) => None,
+            None if !directives.no_cache => {
+                (!may_be_personal).then(|| self.guessed_lifetime(date, settings))
+            }
+            // Each use is validated, but only a tag can tell one user's page from another's.
+            _ => (!may_be_personal || headers.contains("etag")).then_some(0),
+        }
+    }
+
+    fn guessed_lifetime(&self, date: u64, settings: &HttpSettings) -> u64 {
+        let modified = date_ms(self.headers(), "last-modified").unwrap_or(u64::MAX);
+        let by_date = date.saturating_sub(modified) / 10;
+        let configured =
+            (settings.default_lifetime).map(|span| span.0.as_secs().min(MAX_SECONDS) * 1000);
+        if self.status().is_success() {
+            configured.unwrap_or(by_date.min(MAX_GUESS_MS))
+        } else {
+            (by_date.min(MAX_GUESS_UNLESS_SUCCESSFUL_MS)).min(configured.unwrap_or(u64::MAX))
+        }
+    }
+}
+
+fn is_error(status: StatusCode) -> bool {
+    status.as_u16() >= 400
+}
+
+fn is_cacheable_by_default(status: StatusCode) -> bool {
+    matches!(
+        status.as_u16(),
+        200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
+    )
+}

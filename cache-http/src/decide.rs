@@ -1,0 +1,94 @@
+//! Whether a stored response answers a request. These are pure functions.
+
+use cache_node::invalidation::Standing;
+
+use crate::meta::CachedResponse;
+use crate::request::Request;
+use crate::semantics::conditional;
+use crate::semantics::directives::Directives;
+use crate::semantics::freshness::Freshness;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Decision {
+    Serve,
+    /// Serve it stale, and revalidate in the background.
+    ServeWhileRevalidating,
+    /// The same, since the origin is failing.
+    ServeDespiteError,
+    /// Ask upstream first.
+    Fetch,
+}
+
+/// For a request that has no conditions. The fast path needs no more.
+#[inline]
+pub(crate) fn by_freshness(
+    asked: &Directives,
+    stored: &Freshness,
+    standing: Standing,
+    now: u64,
+) -> Decision {
+    let age = stored.age(now);
+    let tolerance = asked.max_stale.filter(|_| !stored.never_stale).unwrap_or(0);
+    if standing != Standing::Trusted || insists_on_origin(asked, age) {
+        Decision::Fetch
+    } else if age + asked.min_fresh.unwrap_or(0) < stored.lifetime + tolerance {
+        Decision::Serve
+    } else if asked.min_fresh.is_none() && age < stored.lifetime + stored.while_revalidating {
+        Decision::ServeWhileRevalidating
+    } else {
+        Decision::Fetch
+    }
+}
+
+pub(crate) fn decide(
+    request: &Request,
+    stored: &CachedResponse,
+    standing: Standing,
+    is_origin_failing: impl FnOnce() -> bool,
+    now: u64,
+) -> Decision {
+    let (asked, freshness) = (&request.directives, &stored.meta.freshness);
+    match by_freshness(asked, freshness, standing, now) {
+        _ if !suits(request, stored) => Decision::Fetch,
+        Decision::Fetch
+            if !asked.only_if_cached
+                && !insists_on_origin(asked, freshness.age(now))
+                && survives_error(request, stored, standing, now)
+                && is_origin_failing() =>
+        {
+            Decision::ServeDespiteError
+        }
+        decision => decision,
+    }
+}
+
+/// Whether it may stand in for an origin that has failed.
+pub(crate) fn survives_error(
+    request: &Request,
+    stored: &CachedResponse,
+    standing: Standing,
+    now: u64,
+) -> bool {
+    let freshness = &stored.meta.freshness;
+    let asked = (request.directives.stale_if_error).filter(|_| !freshness.never_stale);
+    let window = freshness.if_error.max(asked.unwrap_or(0));
+    standing == Standing::Trusted
+        && suits(request, stored)
+        && freshness.age(now) < freshness.lifetime.saturating_add(window)
+}
+
+/// Whether a response that has just come for another request may answer this one, if both select it.
+pub(crate) fn may_share(request: &Request, arrived: &CachedResponse, now: u64) -> bool {
+    let freshness = &arrived.meta.freshness;
+    let held_for = now.saturating_sub(freshness.received_at);
+    held_for < freshness.lifetime + freshness.while_revalidating && suits(request, arrived)
+}
+
+fn insists_on_origin(asked: &Directives, age: u64) -> bool {
+    asked.no_cache || asked.max_age.is_some_and(|most| age >= most)
+}
+
+fn suits(request: &Request, stored: &CachedResponse) -> bool {
+    !stored.meta.status.is_success()
+        || conditional::meets_preconditions(&request.headers, &stored.headers)
+}

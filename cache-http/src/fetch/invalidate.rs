@@ -1,0 +1,147 @@
+//! Invalidates, at every node, what an origin has changed or removed.
+
+use std::time::Duration;
+
+use cache_node::invalidation::StorePermit;
+use cache_store::now_ms;
+use cluster::HttpUrl;
+use futures_util::future::join_all;
+use http::Method;
+
+use super::send::{request_with, to_member};
+use crate::admit::displace;
+use crate::key;
+use crate::meta::CachedResponse;
+use crate::response::Response;
+use crate::semantics::headers::Headers;
+use crate::session::Session;
+use crate::upstream::UpstreamRequest;
+use crate::upstream::note::Purpose;
+
+/// The longest that a response waits for the disk. The other nodes have it by then.
+const MAX_WAIT: Duration = Duration::from_secs(2);
+
+/// After an unsafe request: its URL, and those of its host that the response points to.
+pub(super) async fn after_change(session: &Session, response: &Headers) {
+    let own = &session.request.url;
+    let mut urls = vec![own.clone()];
+    for name in ["location", "content-location"] {
+        let reference = response
+            .get(name)
+            .and_then(|text| str::from_utf8(text).ok());
+        let url = reference.and_then(|reference| resolve(own, reference));
+        urls.extend(url.filter(|url| url.authority() == own.authority() && !urls.contains(url)));
+    }
+    join_all(urls.iter().map(|url| everywhere(session, url, None, true))).await;
+}
+
+/// If `response` is the origin's word that the content is gone. `permit` stays valid through that.
+pub(super) async fn if_gone(
+    session: &Session,
+    response: &Response,
+    stored: Option<&CachedResponse>,
+    permit: Option<&mut StorePermit>,
+) {
+    let said = (response.status, &response.headers);
+    if response.is_from_member || !displace::is_gone(&session.request, said, stored, now_ms()) {
+        return;
+    }
+    // Any other node may hold a copy, from a time when it stood in for the home.
+    let is_held = session.storage().contains(&session.key.bytes);
+    if is_held || session.worker.snapshot().config().nodes.len() > 1 {
+        everywhere(session, &session.request.url, permit, is_held).await;
+    }
+}
+
+/// For a node of an earlier release, which tells only the nodes that are up.
+pub(crate) async fn for_member(session: &Session, purpose: Purpose) {
+    let url = &session.request.url;
+    if purpose == Purpose::InvalidateAtHome {
+        tell_nodes_without_log(session, url).await;
+    }
+    publish(session, url, None, false).await;
+}
+
+async fn everywhere(
+    session: &Session,
+    url: &HttpUrl,
+    mut permit: Option<&mut StorePermit>,
+    syncs: bool,
+) {
+    publish(session, url, permit.as_deref_mut(), syncs).await;
+    if tell_nodes_without_log(session, url).await {
+        // Until they heard, it could be copied back from them.
+        publish(session, url, permit, syncs).await;
+    }
+}
+
+async fn publish(session: &Session, url: &HttpUrl, permit: Option<&mut StorePermit>, syncs: bool) {
+    let invalidations = session.invalidations();
+    let progress = invalidations.invalidate(&key::of(url), permit);
+    if syncs {
+        invalidations.request_sync();
+    }
+    let is_done =
+        || invalidations.has_spread(progress) && (!syncs || invalidations.is_synced(progress));
+    invalidations.until(MAX_WAIT, is_done).await;
+}
+
+/// Says whether there were any.
+async fn tell_nodes_without_log(session: &Session, url: &HttpUrl) -> bool {
+    let config = session.worker.snapshot().config().clone();
+    let nodes = config.nodes.iter().map(|node| node.listen);
+    let nodes: Vec<_> = nodes
+        .filter(|&node| session.invalidations().keeps_no_log(node))
+        .collect();
+    let request = UpstreamRequest {
+        method: &Method::DELETE,
+        url,
+        host: &url.authority().to_owned().into(),
+        target: &url.target().to_owned().into(),
+        ..request_with(session, Headers::default())
+    };
+    // Twice, since one may copy it back from another that has yet to hear.
+    for _ in 0..nodes.len().min(2) {
+        join_all(
+            nodes
+                .iter()
+                .map(|&node| to_member(session, node, Purpose::Invalidate, &request)),
+        )
+        .await;
+    }
+    !nodes.is_empty()
+}
+
+/// The URL that `reference` means in a response to `base` (RFC 3986, section 5.2).
+fn resolve(base: &HttpUrl, reference: &str) -> Option<HttpUrl> {
+    let whole = base.as_str();
+    let root = &whole[..whole.len() - base.target().len()];
+    let text = match reference.as_bytes() {
+        [] | [b'#', ..] => whole.to_owned(),
+        [b'/', b'/', ..] => format!("{}:{reference}", whole.split_once(':')?.0),
+        [b'/', ..] => format!("{root}{reference}"),
+        [b'?', ..] => format!("{root}{}{reference}", base.path()),
+        _ if reference.split(['/', '?', '#']).next()?.contains(':') => reference.to_owned(),
+        _ => format!("{root}{}/{reference}", base.path().rsplit_once('/')?.0),
+    };
+    text.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn references_are_resolved_against_the_request() {
+        let base = "http://a/b/c?q".parse().unwrap();
+        for (reference, url) in [
+            ("d", "http://a/b/d"),
+            ("../d?x:y", "http://a/d?x:y"),
+            ("/d", "http://a/d"),
+            ("?r", "http://a/b/c?r"),
+            ("//e/f", "http://e/f"),
+            ("HTTPS://A/", "https://a/"),
+        ] {
+            assert_eq!(super::resolve(&base, reference).unwrap().as_str(), url);
+        }
+        assert_eq!(super::resolve(&base, "mailto:x"), None);
+    }
+}

@@ -1,0 +1,49 @@
+//! A response as the cache sees it, whether it is stored or still arriving.
+
+use bytes::Bytes;
+use http::StatusCode;
+
+use crate::semantics::freshness::Freshness;
+use crate::semantics::headers::Headers;
+
+/// All that is known of a response beside its fields.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct CacheMeta {
+    pub(crate) status: StatusCode,
+    pub(crate) freshness: Freshness,
+    /// The length of the whole body. Unknown only while it arrives.
+    pub(crate) len: Option<u64>,
+    pub(crate) slices: Slices,
+    /// Whether the origin can send any part of this very version again.
+    pub(crate) is_resumable: bool,
+}
+
+/// How a body is cut up, if it is longer than one slice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Slices {
+    /// No other version has it.
+    pub(crate) id: u64,
+    pub(crate) len: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct CachedResponse {
+    pub(crate) meta: CacheMeta,
+    /// Those of the whole response, without `Content-Length`.
+    pub(crate) headers: Headers,
+    /// The body, if it is here whole.
+    pub(crate) body: Option<Bytes>,
+}
+
+impl CacheMeta {
+    pub(crate) fn is_sliced(&self) -> bool {
+        self.len.is_none_or(|len| len > self.slices.len)
+    }
+}
+
+impl Slices {
+    /// Where the slice that holds `offset` starts.
+    pub(crate) fn start_of(self, offset: u64) -> u64 {
+        offset - offset % self.len
+    }
+}

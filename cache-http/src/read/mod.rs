@@ -1,0 +1,20 @@
+//! Connections from clients and from other nodes, and the requests that are read from them.
+//!
+//! `fast_path` answers the plainest HTTP/1.1 requests straight from the store. All others, from
+//! `http1` or `http2`, go through `service`.
+
+mod activity;
+mod buffers;
+mod connection;
+mod fast_path;
+mod http1;
+mod http2;
+pub(crate) mod listen;
+mod peer;
+mod sending;
+mod service;
+mod sliced;
+mod socket;
+mod table;
+
+pub(crate) use self::peer::Port;

@@ -1,0 +1,212 @@
+//! Checks a request, in whichever version of HTTP it came, and sends it its way.
+
+use std::rc::Rc;
+use std::time::SystemTime;
+
+use cache_policy::strategy::{Note, Step};
+use cluster::BadUrl;
+use http::{Method, StatusCode, Version};
+
+use super::activity::Mark;
+use super::peer::{Peer, Port};
+use super::sending::Sending;
+use crate::counters::Counter;
+use crate::fetch::{invalidate, pass};
+use crate::lookup;
+use crate::request::{BadRequest, Request, RequestHead};
+use crate::response::{Body, Forwarded, InterimSender, Response};
+use crate::semantics::fields::has_token;
+use crate::semantics::headers::Headers;
+use crate::session::Session;
+use crate::store::Search;
+use crate::upload::Upload;
+use crate::upstream::note::{NOTE_FIELD, PURPOSE_FIELD, Purpose, write_note};
+
+/// HTTP/2 lets a connection carry many requests, so they have a bound of their own.
+const REQUESTS_PER_CONNECTION: usize = 2;
+
+/// A request as it was read.
+pub(super) struct Incoming {
+    pub(super) head: RequestHead,
+    pub(super) body: Option<Body>,
+    /// Absent for HTTP/1.0, which knows no interim responses.
+    pub(super) interim: Option<InterimSender>,
+    pub(super) begun: Option<Box<Begun>>,
+}
+
+/// What the fast path did for a request before that proved to be no plain hit.
+pub(super) struct Begun {
+    pub(super) note: Note,
+    pub(super) step: Step,
+    pub(super) search: Option<Search>,
+}
+
+pub(super) async fn answer(peer: &Rc<Peer>, incoming: Incoming) -> (Response, Sending) {
+    let Incoming {
+        head,
+        body,
+        interim,
+        begun,
+    } = incoming;
+    let _marks = (
+        Mark::responding(&peer.activity),
+        Mark::waiting(&peer.activity),
+    );
+    peer.count_request();
+    let version = head.version;
+    let expectant =
+        (interim.clone()).filter(|_| has_token(&head.headers, "expect", "100-continue"));
+    let (session, purpose) = match open_session(peer, head, interim) {
+        Ok(opened) => opened,
+        Err(refusal) => return finish(peer, None, version, *refusal),
+    };
+    let upload = body.map(|body| Upload::new(body, session.settings().client_timeout.0, expectant));
+    let response = route(session.clone(), purpose, upload, begun).await;
+    finish(peer, Some(session), version, response)
+}
+
+/// Refuses what could not be read as a request.
+pub(super) fn refuse(
+    peer: &Rc<Peer>,
+    status: StatusCode,
+    detail: &'static str,
+) -> (Response, Sending) {
+    peer.worker.count(Counter::Malformed);
+    finish(
+        peer,
+        None,
+        Version::HTTP_11,
+        Response::error(status, detail),
+    )
+}
+
+fn finish(
+    peer: &Rc<Peer>,
+    session: Option<Rc<Session>>,
+    version: Version,
+    mut response: Response,
+) -> (Response, Sending) {
+    let (shared, headers) = (&peer.worker.shared, &mut response.headers);
+    if !headers.contains("date") {
+        headers.set("Date", httpdate::fmt_http_date(SystemTime::now()));
+    }
+    headers.extend_list("Via", &shared.via(Version::HTTP_11));
+    headers.extend_list(
+        "Cache-Status",
+        &format!("{}{}", shared.label, response.cache_status),
+    );
+    if let Some(note) = response.note.filter(|_| peer.port == Port::Members) {
+        headers.set(NOTE_FIELD, write_note(note).to_vec());
+    }
+    let sending = Sending::new(peer, session, version, response.status);
+    (response, sending)
+}
+
+fn open_session(
+    peer: &Peer,
+    head: RequestHead,
+    interim: Option<InterimSender>,
+) -> Result<(Rc<Session>, Purpose), Box<Response>> {
+    if let Some(reason) = peer.refusal() {
+        peer.worker.count(reason);
+        return Err(Response::error(StatusCode::FORBIDDEN, "not-allowed").into());
+    }
+    let (request, purpose) =
+        understand(peer, head).inspect_err(|_| peer.worker.count(Counter::Malformed))?;
+    let mut session = Session::new(&peer.worker, request, interim);
+    session.is_peek = purpose == Purpose::Peek;
+    session.request.directives.only_if_cached |= session.is_peek;
+    Ok((Rc::new(session), purpose))
+}
+
+fn understand(peer: &Peer, head: RequestHead) -> Result<(Request, Purpose), Box<Response>> {
+    if head.method == Method::CONNECT {
+        return Err(Response::error(StatusCode::NOT_IMPLEMENTED, "not-a-forward-proxy").into());
+    }
+    let purpose = peer.purpose(head.headers.get(PURPOSE_FIELD));
+    let (purpose, secure) =
+        purpose.ok_or_else(|| Response::error(StatusCode::FORBIDDEN, "port-is-for-members"))?;
+    let request = Request::new(head, secure, peer.client()).map_err(|error| match error {
+        BadRequest::NotOneHost => Response::error(StatusCode::BAD_REQUEST, "needs-one-host"),
+        BadRequest::Url(error) => {
+            let status = match error {
+                BadUrl::TooLong => StatusCode::URI_TOO_LONG,
+                _ => StatusCode::BAD_REQUEST,
+            };
+            Response::explained(status, "bad-url", &error.to_string())
+        }
+    })?;
+    Ok((request, purpose))
+}
+
+async fn route(
+    session: Rc<Session>,
+    purpose: Purpose,
+    upload: Option<Upload>,
+    begun: Option<Box<Begun>>,
+) -> Response {
+    if let Some((counter, status, detail)) = refusal(&session) {
+        session.count(counter);
+        return Response::error(status, detail);
+    }
+    let mut note = match purpose {
+        Purpose::Invalidate | Purpose::InvalidateAtHome => {
+            Box::pin(invalidate::for_member(&session, purpose)).await;
+            return Response::empty(StatusCode::NO_CONTENT, Headers::default());
+        }
+        _ if !session.request.is_cacheable => {
+            return Box::pin(pass::to_origin(session, upload)).await;
+        }
+        Purpose::Peek => return lookup::answer(session, None).await,
+        Purpose::Get(note) => note,
+    };
+    let Begun { note, step, search } = begun.map_or_else(
+        || {
+            let step = session
+                .worker
+                .begin(session.key.hash, &session.key.bytes, &mut note);
+            Begun {
+                note,
+                step,
+                search: None,
+            }
+        },
+        |begun| *begun,
+    );
+    session.note.set(note);
+    match step {
+        Step::Lookup => lookup::answer(session, search).await,
+        Step::Pass(next) => {
+            session.next.set(Some(next));
+            Box::pin(pass::relay(&session))
+                .await
+                .forwarded(Forwarded::Bypass)
+        }
+    }
+}
+
+fn refusal(session: &Session) -> Option<(Counter, StatusCode, &'static str)> {
+    let (request, shared) = (&session.request, session.shared());
+    let most = REQUESTS_PER_CONNECTION * session.settings().max_connections as usize;
+    if session.upstream.setup.routes.find(&request.url).is_none() {
+        Some((
+            Counter::NoRoute,
+            StatusCode::NOT_FOUND,
+            "no-origin-for-this-url",
+        ))
+    } else if has_token(&request.headers, "cdn-loop", &shared.loop_mark) {
+        Some((
+            Counter::Looped,
+            StatusCode::LOOP_DETECTED,
+            "origin-leads-back-here",
+        ))
+    } else if session.worker.requests_under_way() > most.div_ceil(shared.threads) {
+        Some((
+            Counter::Overloaded,
+            StatusCode::SERVICE_UNAVAILABLE,
+            "too-many-requests",
+        ))
+    } else {
+        None
+    }
+}

@@ -1,0 +1,237 @@
+//! A request as the cache works with it: checked, and with the fields that go upstream.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::IpAddr;
+
+use bytes::Bytes;
+use cluster::{BadUrl, HttpUrl};
+use http::{Method, Version};
+
+use crate::forwarding;
+use crate::semantics::directives::Directives;
+use crate::semantics::fields::{has_token, list, strip_hop_by_hop};
+use crate::semantics::headers::{Fields, Headers};
+
+/// The host of an HTTP/1.0 request that names none.
+const NO_HOST: &str = "localhost";
+
+/// A request's head as it came, in any version of HTTP.
+pub(crate) struct RequestHead {
+    pub(crate) method: Method,
+    pub(crate) version: Version,
+    /// Given apart from `Host`, which it overrides.
+    pub(crate) authority: Option<Bytes>,
+    pub(crate) target: Bytes,
+    pub(crate) headers: Headers,
+    pub(crate) has_body: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct Request {
+    pub(crate) method: Method,
+    pub(crate) version: Version,
+    pub(crate) url: HttpUrl,
+    /// The host and the target, as they go upstream.
+    pub(crate) host: Bytes,
+    pub(crate) target: Bytes,
+    /// The other fields, likewise.
+    pub(crate) headers: Headers,
+    pub(crate) directives: Directives,
+    /// Whether a cache may answer it. If not, it is passed to the origin.
+    pub(crate) is_cacheable: bool,
+    /// Whether it may carry a signature, which covers its range and conditions too.
+    pub(crate) is_signed: bool,
+}
+
+pub(crate) enum BadRequest {
+    NotOneHost,
+    Url(BadUrl),
+}
+
+/// What an origin can tell a request's sender by, as a digest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Audience {
+    /// It has only fields that any client sends.
+    Anyone,
+    Particular(u64),
+}
+
+impl Request {
+    /// The request of a `client`, or else of a member.
+    pub(crate) fn new(
+        head: RequestHead,
+        secure: bool,
+        client: Option<IpAddr>,
+    ) -> Result<Self, BadRequest> {
+        let host = host_of(&head)?;
+        let protocol = protocol_wanted(&head);
+        let RequestHead {
+            method,
+            version,
+            mut target,
+            mut headers,
+            has_body,
+            ..
+        } = head;
+        let mut url = HttpUrl::default();
+        url.set(secure, &host, &target).map_err(BadRequest::Url)?;
+        target.truncate(
+            target
+                .iter()
+                .position(|&byte| byte == b'#')
+                .unwrap_or(target.len()),
+        );
+        let is_cacheable =
+            matches!(method, Method::GET | Method::HEAD) && !has_body && protocol.is_none();
+        strip_hop_by_hop(&mut headers);
+        headers.remove("host");
+        forwarding::strip_disguised(&mut headers, is_cacheable);
+        if let Some(client) = client {
+            forwarding::describe_client(&mut headers, client, &url);
+        }
+        if let Some(protocol) = protocol {
+            headers.set("Connection", "upgrade");
+            headers.set("Upgrade", protocol);
+        }
+        let is_signed = is_signed(&headers, &url);
+        let is_verbatim = is_signed || !is_cacheable;
+        if !is_verbatim {
+            headers.remove("expect");
+            headers.remove("content-length");
+        }
+        let keeps_target = target.starts_with(b"/") && (is_verbatim || !has_dot_segment(&target));
+        Ok(Self {
+            host: if is_verbatim {
+                host
+            } else {
+                url.authority().to_owned().into()
+            },
+            target: if keeps_target {
+                target
+            } else {
+                url.target().to_owned().into()
+            },
+            directives: Directives::of(&headers),
+            method,
+            version,
+            url,
+            headers,
+            is_cacheable,
+            is_signed,
+        })
+    }
+
+    /// The target, unless it is in the normal form. An origin may answer each spelling differently.
+    pub(crate) fn spelling(&self) -> Option<&[u8]> {
+        Some(&self.target[..]).filter(|&target| target != self.url.target().as_bytes())
+    }
+
+    pub(crate) fn has_credentials(&self) -> bool {
+        self.headers.contains("cookie") || self.headers.contains("authorization")
+    }
+
+    pub(crate) fn audience(&self) -> Audience {
+        let mut telling = self
+            .headers
+            .iter()
+            .filter(|field| !is_usual(field.0))
+            .peekable();
+        if telling.peek().is_none() {
+            return Audience::Anyone;
+        }
+        let mut digest = DefaultHasher::new();
+        telling.for_each(|(name, value)| (name.to_ascii_lowercase(), value).hash(&mut digest));
+        Audience::Particular(digest.finish())
+    }
+
+    #[cfg(test)]
+    pub(crate) fn get(target: &str, fields: &str) -> Self {
+        let head = RequestHead {
+            method: Method::GET,
+            version: Version::HTTP_11,
+            authority: Some("a.test".into()),
+            target: target.to_owned().into(),
+            headers: Headers::of(fields),
+            has_body: false,
+        };
+        Self::new(head, false, Some([127, 0, 0, 1].into()))
+            .ok()
+            .unwrap()
+    }
+}
+
+fn host_of(head: &RequestHead) -> Result<Bytes, BadRequest> {
+    let mut hosts = head.headers.lines("host");
+    match (&head.authority, hosts.next(), hosts.next()) {
+        (Some(authority), _, None) => Ok(authority.clone()),
+        (None, Some(host), None) => Ok(Bytes::copy_from_slice(host)),
+        (None, None, _) if head.version == Version::HTTP_10 => Ok(NO_HOST.into()),
+        _ => Err(BadRequest::NotOneHost),
+    }
+}
+
+/// What the client wants to switch to. A tunnel of HTTP itself would get around the routes.
+fn protocol_wanted(head: &RequestHead) -> Option<Bytes> {
+    let is_http = |name: &[u8]| {
+        let name = name.to_ascii_lowercase();
+        name.starts_with(b"h2") || name.starts_with(b"http") || name.starts_with(b"tls")
+    };
+    let is_wanted = head.version == Version::HTTP_11
+        && !head.has_body
+        && has_token(&head.headers, "connection", "upgrade")
+        && !list(&head.headers, "upgrade").any(is_http);
+    let protocol = head.headers.get("upgrade").filter(|_| is_wanted);
+    protocol.map(Bytes::copy_from_slice)
+}
+
+/// A URL that is signed in its query says so only if the signature covers more than the host.
+fn is_signed(headers: &Headers, url: &HttpUrl) -> bool {
+    let signs_fields = |parameter: &str| {
+        let names = parameter.split_once("-SignedHeaders=");
+        names.is_some_and(|(_, names)| names != "host")
+    };
+    headers.contains("authorization")
+        || headers.contains("signature")
+        || url.target().split(['?', '&']).any(signs_fields)
+}
+
+pub(crate) fn has_dot_segment(target: &[u8]) -> bool {
+    let path = target.split(|&byte| byte == b'?').next().unwrap_or(target);
+    let spellings = [".", "..", "%2e", "%2e.", ".%2e", "%2e%2e"];
+    path.split(|&byte| byte == b'/').any(|segment| {
+        spellings
+            .iter()
+            .any(|dots| segment.eq_ignore_ascii_case(dots.as_bytes()))
+    })
+}
+
+/// Whether clients and proxies send this field whoever the user is.
+fn is_usual(name: &[u8]) -> bool {
+    let prefixes = ["accept", "if-", "sec-", "x-forwarded-", "x-b3-"];
+    let names = [
+        "baggage",
+        "cache-control",
+        "cdn-loop",
+        "dnt",
+        "forwarded",
+        "icy-metadata",
+        "origin",
+        "pragma",
+        "priority",
+        "range",
+        "referer",
+        "save-data",
+        "traceparent",
+        "tracestate",
+        "upgrade-insecure-requests",
+        "user-agent",
+        "via",
+        "x-amzn-trace-id",
+        "x-request-id",
+    ];
+    let name = name.to_ascii_lowercase();
+    names.iter().any(|usual| name == usual.as_bytes())
+        || prefixes
+            .iter()
+            .any(|prefix| name.starts_with(prefix.as_bytes()))
+}

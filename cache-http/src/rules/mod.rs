@@ -1,8 +1,0 @@
-//! What RFC 9110, 9111 and their kin say about caching. Nothing here does I/O.
-
-pub(crate) mod conditional;
-pub(crate) mod directives;
-pub(crate) mod fields;
-pub(crate) mod freshness;
-pub(crate) mod range;
-pub(crate) mod vary;
