@@ -25,8 +25,9 @@ use crate::recovery::Inventory;
 use crate::state::StoreState;
 use crate::stats::Counters;
 use crate::write::queue::Queue;
+use crate::write::syncs::Syncs;
 use crate::write::writer::Writer;
-use crate::write::{Put, writeback};
+use crate::write::{Put, Scope, writeback};
 
 /// The threads that read from disk when there is no `io_uring`.
 const PREAD_THREADS: usize = 8;
@@ -150,7 +151,7 @@ impl OpenStore {
                 );
             }
         });
-        target.state.flush()?;
+        target.state.flush(Scope::Removals)?;
         drop((source, target));
         fs::rename(folder.unfinished_path(new), folder.path_of(new))?;
         fs::remove_file(folder.path_of(old))
@@ -206,6 +207,7 @@ impl OpenStore {
             backlog: Condvar::new(),
             compaction: Mutex::new(0),
             copy_hits: AtomicBool::new(false),
+            syncs: Syncs::default(),
             reads: ReadQueue::new()?,
             counters: Counters::default(),
         });

@@ -1,7 +1,7 @@
 //! The state that a store's handles and threads have in common.
 //!
-//! Locks are taken in the order `compaction`, `queue`, `index`. Only `compaction`, which no
-//! look-up or put takes, is ever held across I/O.
+//! Locks are taken in the order `compaction`, `queue`, `index`. Only `compaction` and the lock in
+//! `syncs`, which no look-up or put takes, are ever held across I/O.
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -18,6 +18,7 @@ use crate::io::mapping::Mapping;
 use crate::read::queue::ReadQueue;
 use crate::stats::Counters;
 use crate::write::queue::Queue;
+use crate::write::syncs::Syncs;
 
 pub(crate) struct StoreState {
     /// For log lines.
@@ -39,6 +40,7 @@ pub(crate) struct StoreState {
     pub(crate) compaction: Mutex<u64>,
     /// Set while slow readers pin so much that further hits get copies.
     pub(crate) copy_hits: AtomicBool,
+    pub(crate) syncs: Syncs,
     pub(crate) reads: ReadQueue,
     pub(crate) counters: Counters,
 }

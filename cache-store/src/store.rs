@@ -12,7 +12,7 @@ use crate::options::Options;
 use crate::read::lookup::Lookup;
 use crate::state::StoreState;
 use crate::stats::Stats;
-use crate::write::Put;
+use crate::write::{Put, Scope};
 
 /// A persistent cache of byte keys and values, shared by cloning.
 ///
@@ -106,14 +106,9 @@ impl Store {
     }
 
     /// Blocks until all that was put or removed would survive a loss of power.
+    /// Fails while the store is degraded by a failed write, since that gives up entries.
     pub fn flush(&self) -> io::Result<()> {
-        if self.state().flush()? {
-            Ok(())
-        } else {
-            Err(io::Error::other(
-                "readers hold so much of the store that new entries have no room",
-            ))
-        }
+        self.state().flush(Scope::Everything)
     }
 
     /// Calls `visit` with each key and the length of its value, roughly oldest first. Blocks while
@@ -165,7 +160,7 @@ impl Store {
     /// Flushes even when nothing was found, since an evicted copy may still be live on disk.
     fn make_durable(&self, purged: u64) -> io::Result<u64> {
         self.state().counters.purged.add(purged);
-        self.state().flush().map(|_| purged)
+        self.state().flush(Scope::Removals).map(|()| purged)
     }
 }
 

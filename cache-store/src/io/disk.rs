@@ -2,7 +2,8 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
@@ -35,6 +36,16 @@ pub(crate) fn read_what_is_left(file: &File, bytes: &mut [u8], offset: u64) -> b
         }
     }
     false
+}
+
+/// The same file, for aligned writes that bypass the page cache, where the system allows that.
+pub(crate) fn reopen_direct(file: &File) -> Option<File> {
+    let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+    File::options()
+        .write(true)
+        .custom_flags(libc::O_DIRECT)
+        .open(path)
+        .ok()
 }
 
 /// Starts to read a range that will soon be wanted.

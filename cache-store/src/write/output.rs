@@ -1,5 +1,6 @@
 //! Writes segments and their marks to the file, and takes their buffers back.
 
+use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,11 +21,17 @@ pub(super) struct Output {
     /// Written buffers that readers still point into.
     pub(super) pinned_buffers: Vec<Arc<Backing>>,
     pub(super) wrote_lately: bool,
+    epoch: u64,
+    /// For each position, the epoch of its last write.
+    written_in: Vec<u64>,
 }
 
 impl Output {
     pub(super) fn new(state: Arc<StoreState>, ring: Option<IoUring>) -> Self {
         Self {
+            epoch: 1,
+            // An earlier process may have left dirty pages anywhere.
+            written_in: vec![1; state.geometry.segments as usize],
             state,
             ring,
             pinned_buffers: Vec::new(),
@@ -161,8 +168,36 @@ impl Output {
         Ok(())
     }
 
+    /// Gives the number of the epoch that it ends.
+    pub(super) fn end_epoch(&mut self) -> u64 {
+        self.epoch += 1;
+        self.epoch - 1
+    }
+
+    /// The positions written since the end of `epoch`.
+    pub(super) fn written_after(&self, epoch: u64) -> Vec<u32> {
+        let positions = 0..self.state.geometry.segments;
+        positions
+            .filter(|&position| self.written_in[position as usize] > epoch)
+            .collect()
+    }
+
+    /// Each part must lie within one position.
     pub(super) fn write(&mut self, parts: &[(u64, &[u8])]) -> io::Result<()> {
-        ring::write_in_order(self.ring.as_mut(), &self.state.file, parts)?;
+        self.write_to(&Arc::clone(&self.state).file, parts)
+    }
+
+    /// The same, through any descriptor of the store's file.
+    pub(super) fn write_to(&mut self, file: &File, parts: &[(u64, &[u8])]) -> io::Result<()> {
+        for (offset, _) in parts {
+            let position = *offset as usize / self.state.geometry.segment_len;
+            // A file that is being shrunk has more positions.
+            if let Some(epoch) = self.written_in.get_mut(position) {
+                *epoch = self.epoch;
+            }
+        }
+        ring::write_in_order(self.ring.as_mut(), file, parts)
+            .inspect_err(|_| self.state.syncs.count_failure())?;
         let written = parts.iter().map(|(_, bytes)| bytes.len() as u64).sum();
         self.state.counters.written_bytes.add(written);
         let mut queue = self.state.queue.lock();

@@ -3,16 +3,14 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
-use std::sync::mpsc::SyncSender;
 
+use super::flush::Request;
 use super::head::Head;
 use crate::clock::now_ms;
 use crate::io::backing::Backing;
 
 /// How much may be on its way to the disk before the write queue counts as full.
 pub(super) const MAX_BACKLOG_BYTES: u64 = 32 << 20;
-
-pub(super) type Reply = SyncSender<io::Result<bool>>;
 
 #[derive(Default)]
 pub(crate) struct Queue {
@@ -22,7 +20,7 @@ pub(crate) struct Queue {
     pub(super) max_segments: usize,
     pub(super) spare_buffers: Vec<Arc<Backing>>,
     pub(super) last_version: u64,
-    pub(super) waiting: Vec<Reply>,
+    pub(super) waiting: Vec<Request>,
     /// Bytes written to the file that may not have reached the disk.
     pub(super) backlog_bytes: u64,
     /// For the writer to act on.

@@ -53,6 +53,10 @@ impl Space {
         !self.pinned.is_empty()
     }
 
+    pub(super) fn is_pinned(&self, position: u32) -> bool {
+        self.pinned.iter().any(|&(pinned, _)| pinned == position)
+    }
+
     pub(super) fn take(&mut self) -> Option<u32> {
         self.free_count();
         self.free.pop().or_else(|| self.beyond.pop())

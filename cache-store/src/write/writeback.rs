@@ -26,8 +26,9 @@ pub(crate) fn run(state: &StoreState) {
             return;
         }
         let batch = queue.backlog_bytes - on_its_way;
-        let outcome =
-            parking_lot::MutexGuard::unlocked(&mut queue, || finish_batch_and_start_next(state));
+        let outcome = parking_lot::MutexGuard::unlocked(&mut queue, || {
+            state.syncs.observe(|| finish_batch_and_start_next(state))
+        });
         queue.backlog_bytes -= std::mem::replace(&mut on_its_way, batch);
         queue.writeback_error = outcome.err().or(queue.writeback_error.take());
         state.progress.notify_all();

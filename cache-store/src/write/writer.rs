@@ -11,7 +11,10 @@ use std::time::{Duration, Instant};
 use io_uring::IoUring;
 
 use super::compaction::Compactor;
+use super::flush::{Request, Scope};
 use super::output::Output;
+use super::repair::Repair;
+use super::syncs::Epoch;
 use crate::index::segments::Segment;
 use crate::io::disk;
 use crate::state::StoreState;
@@ -25,7 +28,9 @@ pub(crate) struct Writer {
     state: Arc<StoreState>,
     output: Output,
     compactor: Compactor,
+    repair: Repair,
     failed_at: Option<Instant>,
+    repaired_at: Option<Instant>,
 }
 
 impl Writer {
@@ -37,8 +42,10 @@ impl Writer {
         Self {
             output: Output::new(Arc::clone(&state), ring),
             compactor: Compactor::new(Arc::clone(&state), free_positions),
+            repair: Repair::new(Arc::clone(&state)),
             state,
             failed_at: None,
+            repaired_at: None,
         }
     }
 
@@ -56,6 +63,9 @@ impl Writer {
                 queue.seal();
             }
             drop(queue);
+            if closing {
+                state.syncs.settle();
+            }
 
             let on_time = Instant::now() >= due;
             if on_time {
@@ -64,6 +74,7 @@ impl Writer {
             }
             let outcome = if on_time || closing || !waiting.is_empty() {
                 self.checkpoint()
+                    .and_then(|all| self.rewrite_lost(&waiting, closing).map(|()| all))
             } else {
                 self.write_sealed()
             };
@@ -71,17 +82,48 @@ impl Writer {
             if let Err(error) = &outcome {
                 self.degrade(error);
             }
-            for reply in waiting {
-                let _ = reply.send(
-                    outcome
-                        .as_ref()
-                        .copied()
-                        .map_err(|error| io::Error::new(error.kind(), error.to_string())),
-                );
-            }
+            self.answer(waiting, &outcome);
             if closing {
                 return;
             }
+        }
+    }
+
+    /// Makes up for failures. It does so unasked too, but sparingly: a later process can learn of
+    /// lost pages only if they are dirty again.
+    fn rewrite_lost(&mut self, waiting: &[Request], closing: bool) -> io::Result<()> {
+        let has_rested = self
+            .repaired_at
+            .is_none_or(|at| at.elapsed() >= RETRY_AFTER);
+        if self.repair.is_due() && (has_rested || closing || !waiting.is_empty()) {
+            let outcome = self
+                .repair
+                .directories(&mut self.output, &self.compactor.space);
+            self.repaired_at = Some(Instant::now());
+            outcome?;
+        }
+        if self.failed_at.is_none() && waiting.iter().any(|one| one.scope == Scope::Everything) {
+            self.repair.records(&mut self.output)?;
+        }
+        Ok(())
+    }
+
+    /// Tells those who wait what they may now sync, given how the checkpoint went.
+    fn answer(&mut self, waiting: Vec<Request>, outcome: &io::Result<bool>) {
+        for Request { scope, reply } in waiting {
+            let _ = reply.send(match (outcome, scope) {
+                (Err(error), _) => Err(io::Error::new(error.kind(), error.to_string())),
+                (_, Scope::Everything) if self.failed_at.is_some() => Err(io::Error::other(
+                    "a write has just failed, and new entries were given up",
+                )),
+                (Ok(false), Scope::Everything) => Err(io::Error::other(
+                    "readers hold so much of the store that new entries have no room",
+                )),
+                _ => Ok(Epoch {
+                    number: self.output.end_epoch(),
+                    repaired: self.repair.repaired,
+                }),
+            });
         }
     }
 
