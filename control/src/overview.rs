@@ -221,6 +221,20 @@ fn warnings(statuses: &[&Status]) -> Vec<String> {
         let revisions = Vec::from_iter(revisions).join(", ");
         warnings.push(format!("members run different revisions: {revisions}"));
     }
+    // Versions may differ in the settings that they know, and so in their digests.
+    let mut digests = BTreeMap::new();
+    let reused = statuses.iter().filter_map(|one| {
+        let digest = one.digest.as_ref()?;
+        let first = *digests
+            .entry((&one.version, &one.revision))
+            .or_insert(digest);
+        (first != digest).then_some(&one.revision)
+    });
+    for revision in reused.collect::<BTreeSet<_>>() {
+        warnings.push(format!(
+            "members run different files as revision {revision}"
+        ));
+    }
     let drained: BTreeSet<_> = statuses.iter().flat_map(|one| &one.drained).collect();
     for node in drained {
         let unaware = statuses.iter().filter(|one| !one.drained.contains(node));

@@ -10,9 +10,9 @@ use xxhash_rust::xxh64::xxh64;
 use crate::drains::Drains;
 
 /// One valid version of the cluster file, and the drains on top of it.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Revision {
-    /// etcd's revision number, or a digest of a file's settings.
+    /// etcd's revision number, which a rebuilt etcd uses again, or a digest of a file's settings.
     pub(crate) id: String,
     pub(crate) written: Arc<Config>,
     pub(crate) drains: Drains,
@@ -23,12 +23,10 @@ impl Revision {
         Self::of_config(Arc::new(Config::load(path)?), drains)
     }
 
-    /// The digest is of the settings, so comments and line endings do not set members apart.
     pub(crate) fn of_config(written: Arc<Config>, mut drains: Drains) -> Result<Self> {
         drains.settle(&written);
-        let digest = xxh64(&serde_json::to_vec(&*written)?, 0) as u32;
         Ok(Self {
-            id: format!("{digest:08x}"),
+            id: digest(&written)?,
             written,
             drains,
         })
@@ -37,4 +35,10 @@ impl Revision {
     pub(crate) fn config(&self) -> Arc<Config> {
         self.drains.over(&self.written)
     }
+}
+
+/// It is of the settings, so comments and line endings do not set members apart.
+pub(crate) fn digest(config: &Config) -> Result<String> {
+    let digest = xxh64(&serde_json::to_vec(config)?, 0) as u32;
+    Ok(format!("{digest:08x}"))
 }

@@ -123,7 +123,7 @@ impl RunningMember {
     pub(crate) fn save(&self, before: Option<&Revision>) -> Result<()> {
         let now = self.in_force().revision;
         match &self.identity.source {
-            Some((Source::Etcd(_), file)) if before.is_none_or(|old| old.id != now.id) => {
+            Some((Source::Etcd(_), file)) if before.is_none_or(|old| *old != now) => {
                 file.write(&now.drains, Some((now.id, now.written.to_toml()?)))
             }
             Some((Source::File(_), file)) if before.is_none_or(|old| old.drains != now.drains) => {
@@ -163,6 +163,7 @@ impl RunningMember {
             version: VERSION.to_owned(),
             uptime_seconds: self.started.elapsed().as_secs(),
             revision: in_force.revision.id.clone(),
+            digest: crate::revision::digest(&in_force.revision.written).ok(),
             refused: source_status.refused,
             etcd_error: source_status.etcd_error,
             drained: drained(config),

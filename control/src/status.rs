@@ -25,6 +25,8 @@ pub struct Status {
     pub uptime_seconds: u64,
     /// The revision of the cluster file that it runs.
     pub revision: String,
+    /// A digest of that file's settings, since a rebuilt etcd uses revision numbers again.
+    pub digest: Option<String>,
     /// Why it does not run the newest file, if it refused it.
     pub refused: Option<String>,
     /// Why it cannot follow etcd, if it cannot.
