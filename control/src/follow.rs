@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::Etcd;
-use crate::etcd::Acknowledgement;
+use crate::etcd::Contents;
 use crate::reload::Request;
 use crate::revision::Revision;
 use crate::running::RunningMember;
@@ -17,6 +17,8 @@ use crate::running::RunningMember;
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(2);
+/// How often everything is read from etcd and the member's report checked, with no sign of a change.
+const RESYNC_INTERVAL: Duration = Duration::from_mins(1);
 
 /// Differs whenever the file at a path may differ.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,9 +61,9 @@ pub(crate) fn etcd(running: &RunningMember, etcd: &Etcd) {
     if let Err(error) = running.save(None) {
         tracing::warn!(cause = %format!("{error:#}"), "a restart will need etcd");
     }
-    let (mut reported, mut pause) = (None, FIRST_RETRY);
+    let (mut answer, mut pause) = (None, FIRST_RETRY);
     loop {
-        let Err(error) = etcd_round(running, etcd, &mut reported) else {
+        let Err(error) = etcd_round(running, etcd, &mut answer) else {
             pause = FIRST_RETRY;
             continue;
         };
@@ -74,7 +76,6 @@ pub(crate) fn etcd(running: &RunningMember, etcd: &Etcd) {
         if known.is_none() {
             tracing::warn!(%cause, "lost etcd; serving on the last good copy");
         }
-        reported = None;
         std::thread::sleep(pause);
         pause = LAST_RETRY.min(pause * 2);
     }
@@ -83,28 +84,74 @@ pub(crate) fn etcd(running: &RunningMember, etcd: &Etcd) {
 /// Rereads the token, and tries a refused revision again, at each hang-up.
 pub(crate) fn etcd_hangups(running: &RunningMember, etcd: &Etcd, hangups: &Receiver<Request>) {
     for request in hangups {
-        request.answer(
-            running.reload(|now| etcd.read().map_or(Ok(now.clone()), |read| read.revision())),
-        );
+        let mut read = None;
+        let outcome = running.reload(|now| {
+            read = etcd.read().ok();
+            read.as_ref().map_or(Ok(now.clone()), Contents::revision)
+        });
+        let answer = read.map(|contents| Answer::new(contents, &outcome));
+        request.answer(outcome);
+        if let Some(mut answer) = answer {
+            answer.report(running, etcd);
+        }
     }
 }
 
-fn etcd_round(running: &RunningMember, etcd: &Etcd, reported: &mut Option<u64>) -> Result<()> {
+/// Leaves `last` empty if it fails, so that a refused revision is tried again when etcd returns.
+fn etcd_round(running: &RunningMember, etcd: &Etcd, last: &mut Option<Answer>) -> Result<()> {
+    let previous = last.take();
     let contents = etcd.read()?;
     if running.source_status.lock().etcd_error.take().is_some() {
         tracing::info!("etcd answers again");
     }
-    let number = contents.number();
-    if reported.replace(number) != Some(number) {
-        let refusal = running.reload(|_| contents.revision()).err();
-        let ack = Acknowledgement {
-            revision: running.in_force().revision.id.parse()?,
-            refused: refusal.map(|error| (number, format!("{error:#}"))),
-        };
-        // A member that may only read still follows.
-        if let Err(error) = etcd.report(&running.identity.name, &ack) {
-            tracing::warn!(cause = %format!("{error:#}"), "cannot report this revision to etcd");
+    let mut answer = match previous {
+        Some(answer) if answer.contents.is_same_as(&contents) => Answer { contents, ..answer },
+        _ => {
+            let outcome = running.reload(|_| contents.revision());
+            Answer::new(contents, &outcome)
+        }
+    };
+    answer.report(running, etcd);
+    let patience = match answer.failed_reports {
+        0 => RESYNC_INTERVAL,
+        failures => RESYNC_INTERVAL.min(LAST_RETRY.saturating_mul(failures)),
+    };
+    etcd.wait_for_change(&answer.contents, patience)?;
+    *last = Some(answer);
+    Ok(())
+}
+
+/// What a member made of what it read from etcd.
+struct Answer {
+    contents: Contents,
+    refusal: Option<String>,
+    failed_reports: u32,
+}
+
+impl Answer {
+    fn new(contents: Contents, outcome: &Result<()>) -> Self {
+        Self {
+            contents,
+            refusal: outcome.as_ref().err().map(|error| format!("{error:#}")),
+            failed_reports: 0,
         }
     }
-    etcd.wait_for_change(contents.as_of)
+
+    /// Only warns if it cannot, since a member that may only read still follows.
+    fn report(&mut self, running: &RunningMember, etcd: &Etcd) {
+        let in_force = running.in_force().revision;
+        // A hang-up may have put it in force since.
+        let is_in_force = || self.contents.revision().is_ok_and(|read| read == in_force);
+        let refusal = self.refusal.as_deref().filter(|_| !is_in_force());
+        let refusal = refusal.map(|cause| (in_force.id.parse().unwrap_or(0), cause));
+        match etcd.acknowledge(&running.identity.name, &self.contents, refusal) {
+            Ok(()) => self.failed_reports = 0,
+            Err(error) => {
+                if self.failed_reports == 0 {
+                    tracing::warn!(cause = %format!("{error:#}"), "cannot report this revision to etcd");
+                }
+                self.failed_reports += 1;
+            }
+        }
+    }
 }

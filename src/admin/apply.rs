@@ -11,7 +11,7 @@ use super::{WaitArgs, conclude, members};
 
 /// Validate a cluster file and publish it to etcd
 ///
-/// The write is a compare-and-swap, so of two at once only one succeeds. Drains stay in force.
+/// The write is a compare-and-swap, so of two different files at once only one succeeds. Drains stay in force.
 /// Exits with 1 if a member refuses the file, or if one that has run before does not take it.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:

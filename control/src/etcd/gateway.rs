@@ -1,44 +1,40 @@
-//! Calls to etcd's JSON gateway, with failover between endpoints and a login when one is due.
+//! Failover between etcd's endpoints.
+//!
+//! A hung server cannot be told from a slow one, so calls are hedged: when one endpoint is late,
+//! the next is asked as well, and the first answer counts.
 
-use std::io::{BufRead, BufReader, Read};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::{Arc, Weak, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 use parking_lot::Mutex;
-use serde_json::{Value, json};
-use ureq::{Agent, Body};
+use serde_json::Value;
 
-use super::credentials;
+use super::session::{CALL_TIMEOUT, Session, Unavailable};
 use super::url::Url;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-const CALL_TIMEOUT: Duration = Duration::from_secs(5);
-/// A stream is opened afresh this often, since a dead peer is as silent as an idle one.
-const STREAM_LIFE: Duration = Duration::from_secs(15);
-const MAX_REPLY_BYTES: u64 = 64 << 20;
+const HEDGE_DELAY: Duration = Duration::from_millis(500);
+const ELECTION_PAUSE: Duration = Duration::from_millis(200);
 
 pub(super) struct Gateway {
     url: Url,
-    /// Made at first use and after each failure, which picks up renewed certificates.
-    session: Mutex<Option<Session>>,
-    /// The endpoint that answered last.
-    preferred: AtomicUsize,
+    /// The endpoint that answered last, and its session. A failure ends the session, which picks up
+    /// renewed certificates.
+    preferred: Mutex<(usize, Option<Session>)>,
 }
 
-#[derive(Clone)]
-struct Session {
-    agent: Agent,
-    base: String,
-    token: Option<String>,
+struct Call {
+    method: &'static str,
+    request: Value,
+    needs_tls: bool,
 }
 
 impl Gateway {
     pub(super) fn new(url: Url) -> Self {
         Self {
             url,
-            session: Mutex::default(),
-            preferred: AtomicUsize::default(),
+            preferred: Mutex::default(),
         }
     }
 
@@ -46,107 +42,68 @@ impl Gateway {
         &self.url
     }
 
-    pub(super) fn call(&self, method: &str, request: &Value) -> Result<Value> {
-        self.attempt(|session| session.call(method, request))
+    pub(super) fn preferred(&self) -> (usize, Option<Session>) {
+        self.preferred.lock().clone()
     }
 
-    /// Reads a stream's messages until one is wanted (true) or the stream has had its time (false).
-    pub(super) fn stream(
-        &self,
-        method: &str,
-        request: &Value,
-        is_wanted: impl Fn(&Value) -> Result<bool>,
-    ) -> Result<bool> {
-        self.attempt(|session| {
-            let body = session.post(method, request, STREAM_LIFE)?.into_reader();
-            for line in BufReader::new(body.take(MAX_REPLY_BYTES)).lines() {
-                let line = match line.map_err(ureq::Error::from) {
-                    Err(ureq::Error::Timeout(_)) => return Ok(false),
-                    line => line?,
-                };
-                let message: Value = serde_json::from_str(&line)?;
-                if let Some(cause) = message["error"]["message"].as_str() {
-                    bail!("{cause}");
-                }
-                if is_wanted(&message["result"])? {
-                    return Ok(true);
-                }
-            }
-            bail!("etcd closed the connection")
-        })
-    }
-
-    /// Tries the open session, whose token may have lapsed, then a new one with each endpoint.
-    fn attempt<T>(&self, act: impl Fn(&Session) -> Result<T>) -> Result<T> {
-        let open = self.session.lock().clone();
-        if let Some(Ok(result)) = open.as_ref().map(&act) {
-            return Ok(result);
-        }
-        let (endpoints, first) = (&self.url.endpoints, self.preferred.load(Relaxed));
+    /// etcd may get the request more than once, and a copy may arrive much later, so a write must
+    /// be a compare-and-swap.
+    pub(super) fn call(&self, method: &'static str, request: Value) -> Result<Value> {
+        let (endpoints, needs_tls) = (&self.url.endpoints, self.url.tls);
+        let call = Arc::new(Call {
+            method,
+            request,
+            needs_tls,
+        });
+        let (first, mut open) = self.preferred();
+        let mut untried = (first..endpoints.len()).chain(0..first);
+        let (sender, answers) = mpsc::channel();
         let mut causes = Vec::new();
-        for index in (first..endpoints.len()).chain(0..first) {
-            let session = Session::open(&endpoints[index], self.url.tls);
-            *self.session.lock() = session.as_ref().ok().cloned();
-            match session.and_then(|session| act(&session)) {
-                Ok(result) => {
-                    self.preferred.store(index, Relaxed);
-                    return Ok(result);
+        while causes.len() < endpoints.len() {
+            if let Some(index) = untried.next() {
+                let (call, endpoint) = (Arc::downgrade(&call), endpoints[index].clone());
+                let (open, sender) = (open.take(), sender.clone());
+                let ask = move || drop(sender.send((index, ask(&endpoint, open, &call))));
+                thread::Builder::new()
+                    .name("etcd-call".to_owned())
+                    .spawn(ask)?;
+            }
+            match answers.recv_timeout(HEDGE_DELAY) {
+                Ok((index, Ok((session, reply)))) => {
+                    *self.preferred.lock() = (index, Some(session));
+                    return Ok(reply);
                 }
-                Err(error) => causes.push(format!("{}: {error:#}", endpoints[index])),
+                Ok((index, Err(error))) => causes.push(format!("{}: {error:#}", endpoints[index])),
+                Err(_) => {}
             }
         }
-        *self.session.lock() = None;
-        Err(anyhow!("cannot use etcd at {}", causes.join("; ")))
+        self.preferred.lock().1 = None;
+        bail!("cannot use etcd at {}", causes.join("; "))
     }
 }
 
-impl Session {
-    fn open(endpoint: &str, needs_tls: bool) -> Result<Self> {
-        let tls = credentials::tls(needs_tls)?;
-        let scheme = if tls.is_some() { "https" } else { "http" };
-        let config = crate::admin::direct_agent(CONNECT_TIMEOUT);
-        let mut session = Self {
-            agent: config.tls_config(tls.unwrap_or_default()).build().into(),
-            base: format!("{scheme}://{endpoint}/v3"),
-            token: None,
-        };
-        if let Some((name, password)) = credentials::login() {
-            let login = json!({ "name": name, "password": password });
-            session.token = match session.call("auth/authenticate", &login) {
-                Err(error) if error.to_string().contains("authentication is not enabled") => None,
-                reply => reply?["token"].as_str().map(str::to_owned),
-            };
+/// Asks one endpoint. Tries again if the `open` session failed, since its token may have lapsed,
+/// and through an election, for as long as the caller waits.
+fn ask(endpoint: &str, mut open: Option<Session>, call: &Weak<Call>) -> Result<(Session, Value)> {
+    let deadline = Instant::now() + CALL_TIMEOUT;
+    while let Some(call) = call.upgrade() {
+        let was_open = open.is_some();
+        let session = open
+            .take()
+            .map_or_else(|| Session::open(endpoint, call.needs_tls), Ok);
+        let answer = session.and_then(|session| {
+            let reply = session.call(call.method, &call.request)?;
+            Ok((session, reply))
+        });
+        drop(call);
+        match answer {
+            Err(error) if (was_open || error.is::<Unavailable>()) && Instant::now() < deadline => {
+                if !was_open {
+                    thread::sleep(ELECTION_PAUSE);
+                }
+            }
+            answer => return answer,
         }
-        Ok(session)
     }
-
-    fn call(&self, method: &str, request: &Value) -> Result<Value> {
-        let body = self.post(method, request, CALL_TIMEOUT)?.into_reader();
-        let reply = serde_json::from_reader(BufReader::new(body.take(MAX_REPLY_BYTES)));
-        reply.map_err(|error| anyhow!("its reply is not etcd's: {error}"))
-    }
-
-    fn post(&self, method: &str, request: &Value, life: Duration) -> Result<Body> {
-        let post = self.agent.post(format!("{}/{method}", self.base)).config();
-        let post = post.timeout_global(Some(life)).build();
-        // Without this, a server that is cut off from its cluster holds a watch open in silence.
-        let mut post = post.header("grpc-metadata-hasleader", "true");
-        if let Some(token) = &self.token {
-            post = post.header("authorization", token);
-        }
-        let response = post.send(request.to_string())?;
-        let (status, mut body) = (response.status(), response.into_body());
-        if status.is_success() {
-            return Ok(body);
-        }
-        let text = body.read_to_string().unwrap_or_default();
-        let reply: Value = serde_json::from_str(&text).unwrap_or_default();
-        let cause = reply["message"].as_str();
-        let cause = cause.or(reply["error"]["message"].as_str());
-        let cause = cause.map_or_else(|| format!("{status}: {:.200}", text.trim()), str::to_owned);
-        if cause.contains("user name is empty") {
-            bail!("it needs a login; set ETCDCTL_USER and ETCDCTL_PASSWORD");
-        }
-        bail!(cause)
-    }
+    bail!("another endpoint has answered")
 }

@@ -3,32 +3,29 @@
 //! `KEY` holds the file, `KEY/drains` the drains, and `KEY/members/NAME` what each member runs.
 //! The cluster's revision is the later of the first two keys' revisions.
 
+mod acknowledgement;
 mod credentials;
 mod gateway;
+mod session;
 mod url;
+mod watch;
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use cluster::Config;
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::Contact;
 use crate::drains::Drains;
-use crate::outcome::{Failure, Outcome};
 use crate::revision::Revision;
 use gateway::Gateway;
 
 /// etcd's own default bound on a request, less room for the rest of the transaction.
 const MAX_DOCUMENT_BYTES: usize = (1536 - 64) << 10;
 const DRAIN_ATTEMPTS: usize = 20;
-const CONFIRM_INTERVAL: Duration = Duration::from_millis(100);
 
 /// A cluster file kept in etcd.
 #[derive(Clone)]
@@ -48,25 +45,16 @@ pub struct Published {
 pub(crate) struct Contents {
     url: String,
     /// etcd's revision at that moment, from which a watch carries on.
-    pub(crate) as_of: u64,
+    as_of: u64,
     document: Entry,
     drains: Entry,
 }
 
 /// An absent key has revision 0.
-#[derive(Default)]
+#[derive(PartialEq, Eq)]
 struct Entry {
     revision: u64,
     value: Vec<u8>,
-}
-
-/// A member's answer to a revision.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub(crate) struct Acknowledgement {
-    /// The revision that it runs.
-    pub(crate) revision: u64,
-    /// A later revision that it would not run, and why.
-    pub(crate) refused: Option<(u64, String)>,
 }
 
 impl Etcd {
@@ -125,95 +113,14 @@ impl Etcd {
         bail!("{self} keeps changing; try again")
     }
 
-    /// Waits until every member has taken or refused a change, and gives the revision of each.
-    pub fn confirm(&self, change: &Published, patience: Duration) -> Result<Outcome<u64>> {
-        let (start, wanted) = (Instant::now(), change.revision);
-        loop {
-            let acks = self.acknowledgements()?;
-            let (mut outcome, mut is_waiting) = (Outcome::default(), false);
-            for Contact { name, .. } in Contact::all(&change.config) {
-                let error = match acks.get(&name) {
-                    Some(ack) if ack.revision >= wanted => {
-                        outcome.done.insert(name, ack.revision);
-                        continue;
-                    }
-                    Some(Acknowledgement {
-                        refused: Some((revision, cause)),
-                        ..
-                    }) if *revision >= wanted => format!("refused revision {revision}: {cause}"),
-                    Some(ack) => {
-                        is_waiting = true;
-                        format!("last reported revision {}", ack.revision)
-                    }
-                    None => {
-                        outcome.unstarted.push(name);
-                        continue;
-                    }
-                };
-                outcome.failed.push(Failure { name, error });
-            }
-            if !is_waiting || start.elapsed() >= patience {
-                return Ok(outcome);
-            }
-            std::thread::sleep(CONFIRM_INTERVAL);
-        }
-    }
-
     /// The key alone: endpoints come and go while the cluster stays the same.
     pub(crate) fn identity(&self) -> String {
         format!("etcd:{}", self.0.url().key)
     }
 
     pub(crate) fn read(&self) -> Result<Contents> {
-        let get = |suffix| json!({ "request_range": { "key": self.key(suffix) } });
-        let both = json!({ "success": [get(""), get("/drains")] });
-        let reply = self.0.call("kv/txn", &both)?;
-        let entry = |at: usize| Entry::of(&reply["responses"][at]["response_range"]["kvs"][0]);
-        Ok(Contents {
-            url: self.to_string(),
-            as_of: number(&reply["header"]["revision"]),
-            document: entry(0),
-            drains: entry(1),
-        })
-    }
-
-    /// Blocks until the file or the drains may differ from what they were at revision `as_of`.
-    pub(crate) fn wait_for_change(&self, as_of: u64) -> Result<()> {
-        let watch = json!({ "create_request": {
-            "key": self.key(""),
-            "range_end": self.key("/drains\0"),
-            "start_revision": as_of + 1,
-        }});
-        let is_news = |message: &Value| {
-            if let Some(cause) = message["cancel_reason"].as_str() {
-                bail!("the watch was refused: {cause}");
-            }
-            // History was compacted, or etcd was restored from a backup.
-            let has_gap =
-                message["canceled"] == true || number(&message["header"]["revision"]) < as_of;
-            Ok(has_gap || message["events"].is_array())
-        };
-        while !self.0.stream("watch", &watch, is_news)? {}
-        Ok(())
-    }
-
-    pub(crate) fn report(&self, member: &str, ack: &Acknowledgement) -> Result<()> {
-        let value = BASE64_STANDARD.encode(serde_json::to_vec(ack)?);
-        let put = json!({ "key": self.key(&format!("/members/{member}")), "value": value });
-        self.0.call("kv/put", &put).map(drop)
-    }
-
-    fn acknowledgements(&self) -> Result<BTreeMap<String, Acknowledgement>> {
-        // '0' follows '/'.
-        let range = json!({ "key": self.key("/members/"), "range_end": self.key("/members0") });
-        let reply = self.0.call("kv/range", &range)?;
-        let ack = |pair: &Value| {
-            let key = String::from_utf8(bytes(&pair["key"])).ok()?;
-            let ack = serde_json::from_slice(&bytes(&pair["value"])).ok()?;
-            Some((key.rsplit('/').next()?.to_owned(), ack))
-        };
-        let pairs = reply["kvs"].as_array().into_iter().flatten();
-        Ok(pairs.filter_map(ack).collect())
+        let both = json!({ "success": self.get_both(false) });
+        Ok(self.contents(&self.0.call("kv/txn", both)?))
     }
 
     /// Writes if neither key has changed since `before`, and gives the new revision if so.
@@ -223,14 +130,55 @@ impl Etcd {
         document: Option<&[u8]>,
         drains: &Drains,
     ) -> Result<Option<u64>> {
-        let same = |suffix, entry: &Entry| json!({ "key": self.key(suffix), "target": "MOD", "mod_revision": entry.revision });
-        let put = |suffix, value: &[u8]| json!({ "request_put": { "key": self.key(suffix), "value": BASE64_STANDARD.encode(value) } });
-        let mut puts = vec![put("/drains", &serde_json::to_vec(drains)?)];
-        puts.extend(document.map(|document| put("", document)));
-        let compare = [same("", &before.document), same("/drains", &before.drains)];
-        let swap = json!({ "compare": compare, "success": puts });
-        let reply = self.0.call("kv/txn", &swap)?;
-        Ok((reply["succeeded"] == true).then(|| number(&reply["header"]["revision"])))
+        let drains = serde_json::to_vec(drains)?;
+        let mut puts = vec![self.put("/drains", &drains)];
+        puts.extend(document.map(|document| self.put("", document)));
+        let swap = json!({
+            "compare": self.both_unchanged(before),
+            "success": puts,
+            "failure": self.get_both(false),
+        });
+        let reply = self.0.call("kv/txn", swap)?;
+        if reply["succeeded"] == true {
+            return Ok(Some(number(&reply["header"]["revision"])));
+        }
+        // It may have lost to a copy of itself, sent to a server that was slow to answer.
+        let now = self.contents(&reply);
+        let is_written = now.drains.value == drains
+            && now.document.value == document.unwrap_or(&before.document.value);
+        Ok(is_written.then(|| now.number()))
+    }
+
+    /// The operations that read the file and the drains, or their revisions alone.
+    fn get_both(&self, keys_only: bool) -> Vec<Value> {
+        let get = |suffix| json!({ "request_range": { "key": self.key(suffix), "keys_only": keys_only } });
+        vec![get(""), get("/drains")]
+    }
+
+    /// Reads the reply to a transaction that starts with [`Self::get_both`].
+    fn contents(&self, reply: &Value) -> Contents {
+        let entry = |at: usize| Entry::of(&reply["responses"][at]["response_range"]["kvs"][0]);
+        Contents {
+            url: self.to_string(),
+            as_of: number(&reply["header"]["revision"]),
+            document: entry(0),
+            drains: entry(1),
+        }
+    }
+
+    fn both_unchanged(&self, since: &Contents) -> Vec<Value> {
+        vec![
+            self.unchanged("", &since.document),
+            self.unchanged("/drains", &since.drains),
+        ]
+    }
+
+    fn unchanged(&self, suffix: &str, since: &Entry) -> Value {
+        json!({ "key": self.key(suffix), "target": "MOD", "mod_revision": since.revision })
+    }
+
+    fn put(&self, suffix: &str, value: &[u8]) -> Value {
+        json!({ "request_put": { "key": self.key(suffix), "value": BASE64_STANDARD.encode(value) } })
     }
 
     fn key(&self, suffix: &str) -> String {
@@ -241,6 +189,11 @@ impl Etcd {
 impl Contents {
     pub(crate) fn number(&self) -> u64 {
         self.document.revision.max(self.drains.revision)
+    }
+
+    /// The number alone does not tell: an etcd that is rebuilt or restored uses numbers again.
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+        self.document == other.document && self.drains == other.drains
     }
 
     pub(crate) fn revision(&self) -> Result<Revision> {

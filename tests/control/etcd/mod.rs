@@ -1,54 +1,15 @@
 //! Members and commands against a real etcd.
 
-use std::net::SocketAddr;
+mod failover;
+mod rebuilt;
+mod server;
+
 use std::process::Command;
 
 use testkit::{Cluster, Daemon, Signal, fails, free_address, succeeds, wait_until};
 
 use crate::{cluster, has, json, status};
-
-struct Server {
-    address: SocketAddr,
-    command: Command,
-}
-
-impl Server {
-    fn new(cluster: &Cluster, scheme: &str) -> Self {
-        let (address, peer) = (free_address(), format!("http://{}", free_address()));
-        let mut command = Command::new("etcd");
-        command.current_dir(cluster.folder.path());
-        command.args([
-            "--heartbeat-interval=20",
-            "--election-timeout=100",
-            "--bcrypt-cost=4",
-        ]);
-        for (flag, url) in [
-            ("listen-client-urls", &format!("{scheme}://{address}")),
-            ("advertise-client-urls", &format!("{scheme}://{address}")),
-            ("listen-peer-urls", &peer),
-            ("initial-advertise-peer-urls", &peer),
-            ("initial-cluster", &format!("default={peer}")),
-        ] {
-            command.arg(format!("--{flag}={url}"));
-        }
-        Self { address, command }
-    }
-
-    fn start(&mut self) -> Daemon {
-        let daemon = Daemon::spawn(&mut self.command);
-        daemon.wait_for_log("ready to serve client requests");
-        daemon
-    }
-
-    fn etcdctl(&self, words: &str) -> Command {
-        let mut command = Command::new("etcdctl");
-        command
-            .env("ETCDCTL_API", "3")
-            .arg(format!("--endpoints={}", self.address));
-        command.arg("--command-timeout=30s").args(words.split(' '));
-        command
-    }
-}
+use server::Server;
 
 fn apply(cluster: &Cluster, text: &str) -> Command {
     cluster.write(text);
