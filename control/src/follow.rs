@@ -111,12 +111,14 @@ fn etcd_round(running: &RunningMember, etcd: &Etcd, last: &mut Option<Answer>) -
             Answer::new(contents, &outcome)
         }
     };
-    answer.report(running, etcd);
+    let is_current = answer.report(running, etcd);
     let patience = match answer.failed_reports {
         0 => RESYNC_INTERVAL,
         failures => RESYNC_INTERVAL.min(LAST_RETRY.saturating_mul(failures)),
     };
-    etcd.wait_for_change(&answer.contents, patience)?;
+    if is_current {
+        etcd.wait_for_change(&answer.contents, patience)?;
+    }
     *last = Some(answer);
     Ok(())
 }
@@ -137,20 +139,25 @@ impl Answer {
         }
     }
 
-    /// Only warns if it cannot, since a member that may only read still follows.
-    fn report(&mut self, running: &RunningMember, etcd: &Etcd) {
+    /// Only warns if it cannot, since a member that may only read still follows. Gives false if etcd
+    /// turns out to hold something else by now.
+    fn report(&mut self, running: &RunningMember, etcd: &Etcd) -> bool {
         let in_force = running.in_force().revision;
         // A hang-up may have put it in force since.
         let is_in_force = || self.contents.revision().is_ok_and(|read| read == in_force);
         let refusal = self.refusal.as_deref().filter(|_| !is_in_force());
         let refusal = refusal.map(|cause| (in_force.id.parse().unwrap_or(0), cause));
         match etcd.acknowledge(&running.identity.name, &self.contents, refusal) {
-            Ok(()) => self.failed_reports = 0,
+            Ok(is_current) => {
+                self.failed_reports = 0;
+                is_current
+            }
             Err(error) => {
                 if self.failed_reports == 0 {
                     tracing::warn!(cause = %format!("{error:#}"), "cannot report this revision to etcd");
                 }
                 self.failed_reports += 1;
+                true
             }
         }
     }

@@ -15,7 +15,7 @@ use crate::Contact;
 use crate::outcome::{Failure, Outcome};
 
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(100);
-const REPORT_ATTEMPTS: usize = 3;
+const REPORT_ATTEMPTS: usize = 4;
 
 /// A member's answer to a revision. Other releases read and write it too.
 #[derive(Debug, Deserialize, Serialize)]
@@ -80,13 +80,13 @@ impl Etcd {
     }
 
     /// Sees that etcd holds a member's answer to `contents`: that it runs them, or else the revision
-    /// that it runs and why. Does nothing if the cluster has moved on.
+    /// that it runs and why. Says whether etcd still holds `contents`.
     pub(crate) fn acknowledge(
         &self,
         member: &str,
         contents: &Contents,
         refusal: Option<(u64, &str)>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let number = contents.number();
         let value = serde_json::to_vec(&Acknowledgement {
             revision: match refusal {
@@ -98,21 +98,20 @@ impl Etcd {
             refused: refusal.map(|(_, cause)| (number, cause.to_owned())),
         })?;
         let suffix = format!("/members/{member}");
+        // It ends on a read of the values: any call may fail over to an etcd with the same numbers.
         for _ in 0..REPORT_ATTEMPTS {
-            let mut reads = self.get_both(true);
+            let mut reads = self.get_both(false);
             reads.push(json!({ "request_range": { "key": self.key(&suffix) } }));
             let reply = self.0.call("kv/txn", json!({ "success": reads }))?;
             let held = Entry::of(&reply["responses"][2]["response_range"]["kvs"][0]);
-            let has_moved_on = self.contents(&reply).number() != number;
-            if has_moved_on || (held.value == value && held.revision > number) {
-                return Ok(());
+            let is_current = self.contents(&reply).is_same_as(contents);
+            if !is_current || (held.value == value && held.revision > number) {
+                return Ok(is_current);
             }
             let mut compare = self.both_unchanged(contents);
             compare.push(self.unchanged(&suffix, &held));
             let swap = json!({ "compare": compare, "success": [self.put(&suffix, &value)] });
-            if self.0.call("kv/txn", swap)?["succeeded"] == true {
-                return Ok(());
-            }
+            self.0.call("kv/txn", swap)?;
         }
         bail!("{self}{suffix} keeps changing; do two members have this name?")
     }
