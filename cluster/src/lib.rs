@@ -33,3 +33,7 @@ pub use view::NodeView;
 
 /// A node's place among the file's `[[node]]` tables.
 pub type NodeId = u16;
+
+/// How long a router's kernel may answer a hot name, from when the peek that fetched it was sent.
+/// So this long after the nodes were purged, a router that the purge missed has no copy either.
+pub const HOT_NAME_LEASE: std::time::Duration = std::time::Duration::from_millis(2500);

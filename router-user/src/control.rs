@@ -107,7 +107,8 @@ impl Control {
         let next = self
             .round_ends
             .map_or(self.next_audit, |end| end.min(self.next_audit));
-        followed.map(|()| next.saturating_duration_since(Instant::now()))
+        let wait = next.saturating_duration_since(Instant::now());
+        followed.map(|()| self.hot.next_tick().map_or(wait, |step| step.min(wait)))
     }
 
     /// Judges the last audits, steps down or up if they call for it, and sends the next.

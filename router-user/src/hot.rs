@@ -1,9 +1,10 @@
 //! Finds the hot names in XDP's samples, and keeps their Data in the kernel.
 //!
-//! The Data comes from the node that the name is steered to, which is asked again every second, so
-//! the kernel's copy does not outlive the node's by much.
+//! The Data comes from the node that the name is steered to. The kernel holds it on a [`Lease`],
+//! which only another answer from that node renews.
 
 use std::net::UdpSocket;
+use std::time::Duration;
 
 use ndn::{Data, InterestBuilder, Name};
 use nix::time::{ClockId, clock_gettime};
@@ -13,6 +14,7 @@ use router_common::maps::SAMPLE_ONE_IN;
 use rustc_hash::FxHashMap;
 
 use crate::kernel::HotMaps;
+use crate::lease::{self, Lease, Pacer};
 use crate::steering::Steering;
 
 const SECOND_NS: u64 = 1_000_000_000;
@@ -28,24 +30,23 @@ const SPREAD_LOAD: f32 = 0.1;
 const SPREAD_SCORE: f32 = 8.0;
 const MAX_IDLE_NS: u64 = 60 * SECOND_NS;
 const MAX_TRACKED: usize = 1 << 16;
-/// The most peeks in one round, so that their answers fit the socket's buffer.
-const MAX_PEEKS: usize = 1024;
 
-#[derive(Default)]
 struct Tracked {
     /// Empty if it is too long for the kernel.
     name: Vec<u8>,
     score: f32,
     is_hot: bool,
     seen_ns: u64,
-    /// When its node was last asked, which is also that question's ticket.
-    asked_ns: u64,
+    lease: Lease,
     samples_answered: u64,
 }
 
 #[derive(Default)]
 pub(crate) struct HotNames {
     tracked: FxHashMap<u64, Tracked>,
+    /// The hashes that the last round found hot.
+    winners: Vec<u64>,
+    pacer: Pacer,
     total_score: f32,
     round_ns: u64,
 }
@@ -53,7 +54,7 @@ pub(crate) struct HotNames {
 /// The clock that XDP judges freshness by.
 fn now_ns() -> u64 {
     let now = clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has this clock");
-    std::time::Duration::from(now).as_nanos() as u64
+    Duration::from(now).as_nanos() as u64
 }
 
 /// Larger Data must go as link fragments, which the kernel does not make.
@@ -72,7 +73,11 @@ impl HotNames {
             if self.tracked.len() < MAX_TRACKED || self.tracked.contains_key(&hash) {
                 let new = || Tracked {
                     name: name.to_vec(),
-                    ..Tracked::default()
+                    score: 0.0,
+                    is_hot: false,
+                    seen_ns: now,
+                    lease: Lease::new(now),
+                    samples_answered: 0,
                 };
                 let tracked = self.tracked.entry(hash).or_insert_with(new);
                 (tracked.score, tracked.seen_ns) = (tracked.score + 1.0, now);
@@ -91,8 +96,13 @@ impl HotNames {
             self.round_ns = now;
             self.rank(maps, steering.router.hot_entries.unwrap_or(0).into(), now);
             self.spread(maps, steering, now);
-            self.peek(steering, socket, now);
         }
+        self.peek(steering, socket);
+    }
+
+    /// How soon [`Self::tick`] is needed again, if there are leases to renew.
+    pub(crate) fn next_tick(&self) -> Option<Duration> {
+        (!self.winners.is_empty()).then_some(lease::STEP)
     }
 
     /// Decides which names are hot, and forgets the cold ones.
@@ -118,6 +128,7 @@ impl HotNames {
             (tracked.is_hot, tracked.score) = (is_hot, tracked.score * DECAY);
             is_hot || tracked.score > 0.5
         });
+        self.winners = winners;
     }
 
     /// Spreads the heavy names that the kernel cannot answer.
@@ -136,7 +147,7 @@ impl HotNames {
             let needed = threshold / if maps.is_spread(hash) { 2.0 } else { 1.0 };
             if can_spread
                 && tracked.score >= needed
-                && (tracked.asked_ns != 0 || tracked.name.is_empty())
+                && (tracked.lease.was_asked() || tracked.name.is_empty())
             {
                 maps.spread(hash);
             } else {
@@ -145,12 +156,15 @@ impl HotNames {
         }
     }
 
-    fn peek(&mut self, steering: &Steering, socket: &UdpSocket, now: u64) {
-        let is_due = |(_, tracked): &(_, &mut Tracked)| {
-            tracked.is_hot && !tracked.name.is_empty() && now >= tracked.asked_ns + SECOND_NS
-        };
-        for (&hash, tracked) in self.tracked.iter_mut().filter(is_due).take(MAX_PEEKS) {
-            tracked.asked_ns = now;
+    fn peek(&mut self, steering: &Steering, socket: &UdpSocket) {
+        let now = now_ns();
+        let due = self.winners.iter().filter_map(|&hash| {
+            let tracked = self.tracked.get(&hash)?;
+            (tracked.is_hot && !tracked.name.is_empty()).then(|| (tracked.lease.due_ns(), hash))
+        });
+        for hash in self.pacer.choose(now, due) {
+            let tracked = self.tracked.get_mut(&hash).expect("it was just found");
+            tracked.lease.ask(now);
             if let (Some(node), Ok(name)) =
                 (steering.node_for(hash), Name::from_bytes(&tracked.name))
             {
@@ -179,16 +193,17 @@ impl HotNames {
         let Some((envelope, packet)) = Envelope::split(message) else {
             return;
         };
-        let [hash, asked_ns, fresh_ms] =
+        let [hash, ticket, fresh_ms] =
             [envelope.hash, envelope.ticket, envelope.number].map(u64::from_be_bytes);
-        let was_asked = |tracked: &&Tracked| tracked.is_hot && tracked.asked_ns == asked_ns;
-        let Some(Tracked { name, .. }) = self.tracked.get(&hash).filter(was_asked) else {
+        let tracked = self.tracked.get_mut(&hash).filter(|tracked| tracked.is_hot);
+        let Some(Tracked { name, lease, .. }) = tracked else {
+            return;
+        };
+        let Some(fresh_until_ns) = lease.grant(ticket, fresh_ms) else {
             return;
         };
         let is_answer =
-            envelope.op == op::DATA && Data::parse(packet).is_ok_and(|data| data.name == name);
-        // Counted from the question, so that the kernel's copy goes stale no later than the node's.
-        let fresh_until_ns = asked_ns.saturating_add(fresh_ms.saturating_mul(1_000_000));
+            envelope.op == op::DATA && Data::parse(packet).is_ok_and(|data| data.name == *name);
         let is_kept = is_answer
             && packet.len() <= largest_data(steering)
             && maps.answer(hash, name, packet, fresh_until_ns);

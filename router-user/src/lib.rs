@@ -5,6 +5,7 @@ mod control;
 mod guard;
 mod hot;
 mod kernel;
+mod lease;
 mod notice;
 mod outbox;
 mod probe;

@@ -94,7 +94,9 @@ impl Router {
 
     /// Takes up another cluster file in one step, or refuses it and keeps the old one.
     pub fn apply(&self, config: Arc<Config>) -> Result<()> {
-        self.control.lock().apply(&Routes::new(config))
+        // Built before the lock is taken, since leases are not renewed while it is held.
+        let routes = Routes::new(config);
+        self.control.lock().apply(&routes)
     }
 
     /// Takes the Data with this name, or all under it, out of the kernel. Gives their number.
