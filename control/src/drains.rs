@@ -11,7 +11,17 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub(crate) struct Drains(BTreeMap<String, bool>);
 
+impl FromIterator<(String, bool)> for Drains {
+    fn from_iter<T: IntoIterator<Item = (String, bool)>>(drains: T) -> Self {
+        Self(drains.into_iter().collect())
+    }
+}
+
 impl Drains {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, bool)> {
+        (self.0.iter()).map(|(node, &drained)| (node.as_str(), drained))
+    }
+
     pub(crate) fn set(&mut self, config: &Config, node: &str, drained: bool) -> Result<()> {
         config
             .node_id(node)

@@ -8,7 +8,10 @@ use cluster::Config;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use crate::admin::{Client, DEFAULT_ADDRESS, DrainRequest, PurgeRequest, Purged, Roster, Token};
+use crate::admin::{
+    Client, DEFAULT_ADDRESS, DrainRequest, DrainsReply, PurgeRequest, Purged, Roster, Token,
+};
+use crate::drain_log::{DrainLog, Stamp};
 use crate::outcome::{Failure, Outcome};
 use crate::{Contact, Demand, Overview, Role, Status, Target};
 
@@ -70,17 +73,40 @@ impl Fleet {
     pub fn drain(&self, node: &str, drained: bool) -> Result<Outcome<()>> {
         let is_it = |member: &Contact| member.role == Role::Node && member.name == node;
         ensure!(self.members.iter().any(is_it), "no node is named {node:?}");
+        // One stamp for all, later than any that they hold, whatever this machine's clock says.
+        let logs = self.drain_logs(&DrainLog::default(), STATUS_PATIENCE);
+        let stamp = Stamp::after(logs.iter().filter_map(|log| log.stamp(node)).max());
+        // Not in the body, where releases without stamps would refuse it.
+        let path = format!("/v1/drain?stamp={stamp}");
         let node = node.to_owned();
         let request = json!(DrainRequest { node, drained });
         let (client, mut outcome) = (self.client(CHANGE_PATIENCE), Outcome::default());
         // Nodes first, so that they expect the names that the routers then send them.
         for role in [Role::Node, Role::Router] {
             self.ask_each(Some(role), &mut outcome, |member| {
-                let reply = client.call::<Value>(member, "/v1/drain", Some(&request));
+                let reply = client.call::<Value>(member, &path, Some(&request));
                 reply.map(drop)
             });
         }
         Ok(outcome)
+    }
+
+    /// The drain logs of the members that answer. One that is the same as `known` comes empty.
+    pub(crate) fn drain_logs(&self, known: &DrainLog, patience: Duration) -> Vec<DrainLog> {
+        let path = format!("/v1/drains?unless={}", known.shared().digest());
+        let (client, mut outcome) = (self.client(patience), Outcome::default());
+        self.ask_each(None, &mut outcome, |member| {
+            let reply: DrainsReply = client.call(member, &path, None)?;
+            ensure!(
+                reply.listen == Some(member.listen),
+                "it is another cluster's"
+            );
+            Ok(reply.drains)
+        });
+        for Failure { name, error } in outcome.failed {
+            tracing::debug!(member = %name, cause = %error, "cannot fetch a member's drains");
+        }
+        outcome.done.into_values().collect()
     }
 
     /// Removes a name, or all under it, everywhere. Gives the entries that each member removed.

@@ -5,10 +5,12 @@
 //! cluster through a [`Fleet`].
 
 mod admin;
+mod drain_log;
 mod drains;
 mod etcd;
 mod fleet;
 mod follow;
+mod gossip;
 mod location;
 mod logging;
 mod member;

@@ -242,7 +242,7 @@ fn warnings(statuses: &[&Status]) -> Vec<String> {
         if !unaware.is_empty() {
             let unaware = unaware.join(", ");
             warnings.push(format!(
-                "{node} is drained, but not at {unaware}; drain it again, or undo that"
+                "{node} is drained, but not at {unaware}; members catch up within seconds if they run the same file and release, and reach each other's admin APIs"
             ));
         }
     }

@@ -14,6 +14,8 @@ use cluster::{AdminAddress, Config};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use crate::admin::Token;
+use crate::drain_log::DrainLog;
 use crate::drains::Drains;
 use crate::follow::{self, FileVersion};
 use crate::reload::{self, Request};
@@ -21,7 +23,7 @@ use crate::revision::Revision;
 use crate::running::{Identity, InForce, RunningMember};
 use crate::saved::{Saved, StateFile};
 use crate::status::SAMPLE_INTERVAL;
-use crate::{Contact, Etcd, Member, Role, Source, admin};
+use crate::{Contact, Etcd, Member, Role, Source, admin, gossip};
 
 /// How many admin requests are worked on at once.
 const ADMIN_THREADS: usize = 16;
@@ -30,6 +32,7 @@ const ADMIN_THREADS: usize = 16;
 pub struct Process {
     identity: Identity,
     in_force: InForce,
+    drain_log: DrainLog,
     file_version: Option<FileVersion>,
     listener: Option<TcpListener>,
     /// Hang-up, terminate and interrupt: caught from now on, and acted on once the member runs.
@@ -45,20 +48,26 @@ impl Process {
             tracing::warn!(cause = %format!("{error:#}"), "starting without the saved state");
             Saved::default()
         });
-        let (file_version, revision) = match &source {
+        let (file_version, mut revision) = match &source {
             Source::File(path) => (
                 Some(FileVersion::of(path)),
                 Revision::of_file(path, saved.drains.clone())?,
             ),
             Source::Etcd(etcd) => (None, newest_or_saved(etcd, &saved)?),
         };
-        if file_version.is_some() && revision.drains != saved.drains {
-            // Should this fail, the next start settles them again.
-            let _ = state.write(&revision.drains, None);
-        }
         let address = Contact::admin_of(&revision.written, name, role)?;
+        let mut drain_log = DrainLog::default();
+        if file_version.is_some() {
+            drain_log = caught_up(&saved, &revision.written, name)?;
+            revision.drains = drain_log.drains(&revision.written);
+            if revision.drains != saved.drains || drain_log != saved.drain_log {
+                // Should this fail, the next start works them out again.
+                let _ = state.write_log(&revision.drains, &drain_log);
+            }
+        }
         let process = Self::with(name, role, Some((source, state)), revision, address)?;
         Ok(Self {
+            drain_log,
             file_version,
             ..process
         })
@@ -105,6 +114,7 @@ impl Process {
                 is_exposed,
             },
             in_force,
+            drain_log: DrainLog::default(),
             file_version: None,
             listener: admin::bind(address)?,
             signals,
@@ -120,7 +130,8 @@ impl Process {
     /// Follows the file and serves the admin API until SIGTERM or SIGINT.
     pub fn run(self, member: Arc<dyn Member>) -> Result<()> {
         let [mut hangup, mut terminate, mut interrupt] = self.signals;
-        let running = Arc::new(RunningMember::new(self.identity, self.in_force, member));
+        let running = RunningMember::new(self.identity, self.in_force, self.drain_log, member);
+        let running = Arc::new(running);
         let (reload, hangups) = mpsc::sync_channel(1);
         start_following(&running, self.file_version, hangups).context("cannot start a thread")?;
         if running.identity.source.is_some() {
@@ -151,6 +162,18 @@ impl Process {
         self.runtime.shutdown_background();
         result
     }
+}
+
+/// The saved drains, with what the file and the other members have to say since.
+fn caught_up(saved: &Saved, config: &Config, name: &str) -> Result<DrainLog> {
+    let mut log = saved.drain_log.clone();
+    log.adopt(&saved.drains);
+    log.follow(&saved.drains, config);
+    let token = Token::find(config.admin.token_file.as_deref())?;
+    for theirs in gossip::fetch(config, name, token, &log, gossip::MANY) {
+        log.merge(theirs, config);
+    }
+    Ok(log)
 }
 
 fn newest_or_saved(etcd: &Etcd, saved: &Saved) -> Result<Revision> {
@@ -192,6 +215,7 @@ fn start_following(
         (Some(Source::File(path)), Some(file_version)) => {
             let follow = move |running: &_| follow::file(running, &path, file_version, &hangups);
             spawn("reload", Box::new(follow))?;
+            spawn("gossip", Box::new(gossip::run))?;
         }
         (Some(Source::Etcd(etcd)), _) => {
             let same = etcd.clone();

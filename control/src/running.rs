@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use cluster::{Config, Routes};
 use parking_lot::Mutex;
 
 use crate::admin::Token;
+use crate::drain_log::{DrainLog, Stamp};
 use crate::revision::Revision;
 use crate::saved::StateFile;
 use crate::status::History;
-use crate::{Contact, Member, Metrics, Role, Source, Status};
+use crate::{Contact, Member, Metrics, Role, Source, Status, gossip};
 
 const HOT_NAMES: usize = 10;
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -50,6 +51,8 @@ pub(crate) struct RunningMember {
     pub(crate) history: Mutex<History>,
     started: Instant,
     in_force: Mutex<InForce>,
+    /// Empty unless the source is a file. The drains in force follow from it.
+    drain_log: Mutex<DrainLog>,
     /// Held through a change, which may take seconds, while `in_force` stays free to read.
     changing: Mutex<()>,
 }
@@ -71,7 +74,12 @@ impl InForce {
 }
 
 impl RunningMember {
-    pub(crate) fn new(identity: Identity, in_force: InForce, member: Arc<dyn Member>) -> Self {
+    pub(crate) fn new(
+        identity: Identity,
+        in_force: InForce,
+        drain_log: DrainLog,
+        member: Arc<dyn Member>,
+    ) -> Self {
         Self {
             identity,
             source_status: Mutex::default(),
@@ -79,6 +87,7 @@ impl RunningMember {
             member,
             started: Instant::now(),
             in_force: Mutex::new(in_force),
+            drain_log: Mutex::new(drain_log),
             changing: Mutex::default(),
         }
     }
@@ -87,35 +96,84 @@ impl RunningMember {
         self.in_force.lock().clone()
     }
 
+    pub(crate) fn drain_log(&self) -> DrainLog {
+        self.drain_log.lock().clone()
+    }
+
     /// Puts in force what `next` makes of the present revision, or else records why not.
     pub(crate) fn reload(&self, next: impl FnOnce(&Revision) -> Result<Revision>) -> Result<()> {
         let _one_at_a_time = self.changing.lock();
         let before = self.in_force().revision;
-        let result = next(&before).and_then(|next| self.switch(next));
+        let mut log = self.drain_log();
+        let result = next(&before).and_then(|mut next| {
+            if let Some((Source::File(_), _)) = self.identity.source {
+                log.follow(&before.drains, &next.written);
+                next.drains = log.drains(&next.written);
+            }
+            self.switch(next)
+        });
         let cause = result.as_ref().err().map(|error| format!("{error:#}"));
         if let Some(cause) = &cause {
             tracing::error!(%cause, revision = %before.id, "refused the cluster file; the old one stays in force");
             self.source_status.lock().refusals += 1;
-        } else if let Err(error) = self.save(Some(&before)) {
-            tracing::warn!(cause = %format!("{error:#}"), "a restart will not find this state");
+        } else {
+            let is_news = log != self.drain_log();
+            *self.drain_log.lock() = log;
+            self.save_or_warn((!is_news).then_some(&before));
         }
         self.source_status.lock().refused = cause;
         result
     }
 
-    /// Takes a node out of the tables, or puts it back.
-    pub(crate) fn drain(&self, node: &str, drained: bool) -> Result<()> {
+    /// Takes a node out of the tables, or puts it back. With no `stamp`, it is the latest word.
+    pub(crate) fn drain(&self, node: &str, drained: bool, stamp: Option<Stamp>) -> Result<()> {
         match &self.identity.source {
             None => bail!("`hashroute serve` is a single node, with no other to take its names"),
             Some((Source::Etcd(etcd), _)) => etcd.drain(node, drained).map(drop),
             Some((Source::File(_), _)) => {
+                if stamp.is_none() {
+                    // So that the stamp is later than the others', even if their clocks are ahead.
+                    gossip::exchange(self, gossip::MANY);
+                }
                 let _one_at_a_time = self.changing.lock();
-                let mut next = self.in_force().revision;
-                next.drains.set(&next.written, node, drained)?;
-                self.switch(next)?;
+                let (mut log, config) = (self.drain_log(), self.in_force().revision.written);
+                ensure!(config.node_id(node).is_some(), "no node is named {node:?}");
+                let stamp = stamp.unwrap_or_else(|| Stamp::after(log.stamp(node)));
+                log.record(node, drained, stamp, &config)?;
+                self.switch_log(log)?;
                 self.save(None)
-                    .context("the change is in force, but a restart will undo it")
+                    .context("the change is in force, but a restart may undo it")
             }
+        }
+    }
+
+    /// Takes up what is news in other members' logs.
+    pub(crate) fn merge_drains(&self, logs: Vec<DrainLog>) -> Result<()> {
+        let _one_at_a_time = self.changing.lock();
+        let (mut log, config) = (self.drain_log(), self.in_force().revision.written);
+        for theirs in logs {
+            log.merge(theirs, &config);
+        }
+        if log != self.drain_log() {
+            self.switch_log(log)?;
+            self.save_or_warn(None);
+        }
+        Ok(())
+    }
+
+    fn switch_log(&self, log: DrainLog) -> Result<()> {
+        let now = self.in_force().revision;
+        let drains = log.drains(&now.written);
+        if drains != now.drains {
+            self.switch(Revision { drains, ..now })?;
+        }
+        *self.drain_log.lock() = log;
+        Ok(())
+    }
+
+    fn save_or_warn(&self, before: Option<&Revision>) {
+        if let Err(error) = self.save(before) {
+            tracing::warn!(cause = %format!("{error:#}"), "a restart will not find this state");
         }
     }
 
@@ -127,7 +185,7 @@ impl RunningMember {
                 file.write(&now.drains, Some((now.id, now.written.to_toml()?)))
             }
             Some((Source::File(_), file)) if before.is_none_or(|old| old.drains != now.drains) => {
-                file.write(&now.drains, None)
+                file.write_log(&now.drains, &self.drain_log())
             }
             _ => Ok(()),
         }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh64::xxh64;
 
 use crate::Source;
+use crate::drain_log::DrainLog;
 use crate::drains::Drains;
 
 const VERSION: u32 = 1;
@@ -18,6 +19,9 @@ const VERSION: u32 = 1;
 pub(crate) struct Saved {
     version: u32,
     pub(crate) drains: Drains,
+    /// What `drains` follows from, with a file. Releases that have no log ignore it and drop it.
+    #[serde(default)]
+    pub(crate) drain_log: DrainLog,
     /// The revision and text of the cluster file, if it came from etcd.
     pub(crate) copy: Option<(String, String)>,
 }
@@ -52,11 +56,27 @@ impl StateFile {
         read().with_context(|| format!("cannot read {}", self.0.display()))
     }
 
-    /// Replaces the file in one step, so that a crash leaves the old one or the new.
+    /// Saves the state of a member that follows etcd.
     pub(crate) fn write(&self, drains: &Drains, copy: Option<(String, String)>) -> Result<()> {
+        self.replace(drains, &DrainLog::default(), copy)
+    }
+
+    /// Saves the state of a member that follows a file.
+    pub(crate) fn write_log(&self, drains: &Drains, log: &DrainLog) -> Result<()> {
+        self.replace(drains, log, None)
+    }
+
+    /// Replaces the file in one step, so that a crash leaves the old one or the new.
+    fn replace(
+        &self,
+        drains: &Drains,
+        log: &DrainLog,
+        copy: Option<(String, String)>,
+    ) -> Result<()> {
         let saved = Saved {
             version: VERSION,
             drains: drains.clone(),
+            drain_log: log.clone(),
             copy,
         };
         let write = || {

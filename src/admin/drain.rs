@@ -1,6 +1,6 @@
 //! `hashroute drain`
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use control::{Outcome, Source};
 use serde_json::json;
 
@@ -9,7 +9,7 @@ use super::{ClusterArgs, WaitArgs, conclude, members};
 /// Take a node out of the tables, or put it back
 ///
 /// A drained node keeps running and hands what it holds to the names' new homes. The drain lasts
-/// through reloads and restarts, until it is undone.
+/// through reloads and restarts, until it is undone. Members that miss it catch up from the others.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   hashroute drain n2 --config cluster.toml
@@ -36,7 +36,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         return report(args, &outcome, Some(change.revision));
     }
     let outcome = args.cluster.fleet()?.drain(&args.node, !args.undo)?;
-    report(args, &outcome, None)
+    report(args, &outcome, None).map_err(|error| {
+        if outcome.done.is_empty() || outcome.failed.is_empty() {
+            return error;
+        }
+        anyhow!("{error:#}\nA member that was not reached will catch up once it reaches another's admin API.")
+    })
 }
 
 fn report<T>(args: &Args, outcome: &Outcome<T>, revision: Option<u64>) -> Result<()> {

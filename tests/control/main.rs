@@ -4,6 +4,7 @@ mod admin;
 mod browser;
 mod change;
 mod doctor;
+mod drains;
 mod etcd;
 mod page;
 mod seeing;

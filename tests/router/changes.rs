@@ -2,7 +2,7 @@
 
 use cluster::{ReplyMode, Routes};
 use lab::Family;
-use testkit::{name, succeeds, wait_until};
+use testkit::{fails, name, succeeds, wait_until};
 
 use crate::support::Rig;
 
@@ -93,6 +93,35 @@ fn a_fourth_node_takes_a_quarter_of_the_names_from_their_previous_homes() {
     let steered = rig.steered()[0];
     assert!(rig.fetch_many("/item", NAMES).len() * 50 < NAMES / 4);
     assert_eq!(rig.steered()[0], steered);
+}
+
+#[test]
+fn a_router_that_was_down_or_cut_off_catches_up_on_drains() {
+    let Some(mut rig) = Rig::start(Family::V4, |_| ()) else {
+        return;
+    };
+    let steered_to_n1 = |rig: &Rig, drained: u64| {
+        wait_until("the router to catch up", || {
+            rig.metric("r1", "node_drained{node=\"n1\"}") == drained
+        });
+        rig.wait_for_health("r1", "n1", true);
+        let before = rig.steered()[0];
+        rig.fetch_many("/item", 60);
+        rig.steered()[0] - before
+    };
+    rig.running.remove("r1");
+    fails(&mut rig.command(&["drain", "n1"]), 1, "r1: ");
+    rig.start("r1");
+    assert_eq!(steered_to_n1(&rig, 1), 0);
+
+    let block = "nft add table ip lab
+        nft add chain ip lab in { type filter hook input priority 0 ; }
+        nft add rule ip lab in iif eth0 ip protocol tcp drop";
+    rig.host("r1").run(block).unwrap();
+    fails(&mut rig.command(&["drain", "n1", "--undo"]), 1, "r1: ");
+    assert_eq!(steered_to_n1(&rig, 1), 0);
+    rig.host("r1").run("nft delete table ip lab").unwrap();
+    assert!(steered_to_n1(&rig, 0) > 0);
 }
 
 #[test]

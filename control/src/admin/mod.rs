@@ -12,6 +12,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
+use crate::drain_log::DrainLog;
+
 pub(crate) use client::{Client, direct_agent};
 pub use contact::{Contact, Role};
 pub(crate) use server::{bind, serve};
@@ -38,6 +40,14 @@ pub(crate) struct Roster {
 pub(crate) struct DrainRequest {
     pub(crate) node: String,
     pub(crate) drained: bool,
+}
+
+/// The reply to `GET /v1/drains`.
+#[derive(Deserialize, Serialize)]
+pub(crate) struct DrainsReply {
+    /// Of the member that answers. Another cluster's may have the same name and loopback address.
+    pub(crate) listen: Option<SocketAddr>,
+    pub(crate) drains: DrainLog,
 }
 
 /// The body of `POST /v1/purge`.

@@ -10,7 +10,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::response::{Refusal, Response, reply};
-use super::{Contact, DrainRequest, PurgeRequest, Purged, Roster};
+use super::{Contact, DrainRequest, DrainsReply, PurgeRequest, Purged, Roster};
+use crate::drain_log::DrainLog;
 use crate::running::RunningMember;
 use crate::{Fleet, Location, Overview, Purge, page};
 
@@ -37,13 +38,16 @@ impl Api {
     pub(super) fn route(&self, request: &Parts, body: &[u8]) -> Result<Response, Refusal> {
         let running = &*self.running;
         let query = request.uri.query().unwrap_or_default();
-        let name = form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key == "name");
-        let name = name.map(|(_, name)| name).unwrap_or_default();
+        let parameter = |wanted: &str| {
+            let mut pairs = form_urlencoded::parse(query.as_bytes());
+            pairs.find_map(|(key, value)| (key == wanted).then_some(value))
+        };
+        let name = parameter("name").unwrap_or_default();
         let locate = || Location::find(&running.live_routes(), &name);
         let path = request.uri.path();
         match (request.method.as_str(), path) {
-            ("POST", "/v1/drain") => self.drain(&parse(body)?),
-            ("POST", "/v1/purge") => self.purge(&parse(body)?, query),
+            ("POST", "/v1/drain") => self.drain(&parse(body)?, parameter("stamp").as_deref()),
+            ("POST", "/v1/purge") => self.purge(&parse(body)?, parameter("id").as_deref()),
             (_, "/v1/drain" | "/v1/purge") => Err(wrong_method("POST")),
             ("GET" | "HEAD", _) => match path {
                 "/" => {
@@ -61,6 +65,7 @@ impl Api {
                     name: running.identity.name.clone(),
                     members: Contact::all(running.in_force().routes.config()),
                 }),
+                "/v1/drains" => json(&self.drains(parameter("unless").as_deref())),
                 "/v1/demand" => json(&running.member.demand(MAX_DEMAND_ROWS)),
                 "/v1/which" => json(&locate().map_err(bad_request)?),
                 _ => Err(Refusal::new(StatusCode::NOT_FOUND, "no such path")),
@@ -69,15 +74,31 @@ impl Api {
         }
     }
 
-    fn drain(&self, request: &DrainRequest) -> Result<Response, Refusal> {
-        let result = self.running.drain(&request.node, request.drained);
+    fn drain(&self, request: &DrainRequest, stamp: Option<&str>) -> Result<Response, Refusal> {
+        let stamp = stamp.map(str::parse).transpose().map_err(bad_request)?;
+        let result = self.running.drain(&request.node, request.drained, stamp);
         result.map_err(|error| Refusal::new(StatusCode::CONFLICT, error))?;
         json(request)
     }
 
-    fn purge(&self, request: &PurgeRequest, query: &str) -> Result<Response, Refusal> {
+    /// Leaves the log out if its digest is `unless`, as it nearly always is.
+    fn drains(&self, unless: Option<&str>) -> DrainsReply {
+        let (mut drains, name) = (
+            self.running.drain_log().shared(),
+            &self.running.identity.name,
+        );
+        if unless == Some(&drains.digest()) {
+            drains = DrainLog::default();
+        }
+        let config = self.running.in_force().revision.written;
+        let of_node = config.node_id(name).map(|node| config.node(node).listen);
+        let listen = of_node.or_else(|| Some(config.router(name)?.listen));
+        DrainsReply { listen, drains }
+    }
+
+    fn purge(&self, request: &PurgeRequest, id: Option<&str>) -> Result<Response, Refusal> {
         let (target, prefix) = (request.name.parse().map_err(bad_request)?, request.prefix);
-        let id = query.strip_prefix("id=").and_then(|id| id.parse().ok());
+        let id = id.and_then(|id| id.parse().ok());
         let purged = self.running.member.purge(&Purge { target, prefix, id });
         let purged = purged.map_err(|error| Refusal::new(StatusCode::CONFLICT, error))?;
         tracing::info!(name = %request.name, prefix, entries = purged, "purged");
