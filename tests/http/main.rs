@@ -2,8 +2,10 @@
 
 mod caching;
 mod cluster;
+mod invalidation;
 mod large;
 mod limits;
+mod model;
 mod outside;
 mod protocol;
 mod support;

@@ -5,6 +5,7 @@ mod caching;
 mod cluster;
 mod forwarding;
 mod link;
+mod purge;
 mod support;
 mod tools;
 mod trains;

@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -58,7 +59,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 fn roll(config: Config, [old, new]: &[PathBuf; 2], order: &[&str]) -> Result<()> {
     let hosts = Hosts::with_origins_at_client(&config, NET.client())?;
     let mut lab = Lab::on(hosts, old, config, NET.client())?;
-    lab.client.enter(origins::start)?;
+    // No object changes here: a member of the old release can bring back what was invalidated,
+    // long after a restart and even without one.
+    lab.client.enter(|| origins::start(&Arc::default()))?;
     lab.start_all();
     let mut clients = lab
         .client
@@ -76,7 +79,7 @@ fn roll(config: Config, [old, new]: &[PathBuf; 2], order: &[&str]) -> Result<()>
             }
         }
     }
-    for (protocol, tally) in ["NDN", "HTTP"].into_iter().zip(clients.finish()?) {
+    for (protocol, tally) in clients.finish()? {
         println!("  {protocol}: {tally}");
         ensure!(tally.repeated() == 0, "{protocol} requests were lost");
     }

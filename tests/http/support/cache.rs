@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use tempfile::TempDir;
-use testkit::{Daemon, free_address, wait_until};
+use testkit::{Admin, Daemon, Signal, free_address, wait_until};
 
 use super::{Client, Message, Origin};
 
@@ -125,8 +125,29 @@ impl Cache {
 
     pub(crate) fn start_node(&self, index: usize, file: &str) -> Daemon {
         let mut command = hashroute();
-        command.args(["node", "--name", &format!("n{index}"), "--config"]);
+        command.args(["node", "--name", &format!("n{index}"), "--state-dir"]);
+        command.arg(self.path("state")).arg("--config");
         Daemon::start(command.arg(self.path(file)))
+    }
+
+    /// Ends a node with `signal`, and waits until it has gone.
+    pub(crate) fn end_node(&mut self, index: usize, signal: Signal) {
+        self.nodes[index].daemon.signal(signal);
+        self.nodes[index].daemon.wait();
+    }
+
+    /// Starts a node that has ended.
+    pub(crate) fn start_again(&mut self, index: usize) {
+        self.nodes[index].daemon = self.start_node(index, "cluster.toml");
+    }
+
+    /// Purges a URL through the admin API of one node.
+    pub(crate) fn purge_at(&self, index: usize, url: &str) {
+        let request = serde_json::json!({ "name": url }).to_string();
+        let fields = ["Content-Type: application/json"];
+        let (status, reply) =
+            Admin(self.nodes[index].admin).send("POST /v1/purge", &fields, &request);
+        assert_eq!(status, 200, "{reply}");
     }
 
     /// Waits until all other nodes take exactly these to be down.

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -10,6 +11,8 @@ use fastrand::Rng;
 use lab::Lab;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, unshare};
+
+use crate::traffic::changing::{Ledger, purge_ndn, purge_ndn_at_one_node};
 
 /// The node whose store and access log are on a small disk.
 const CRAMPED: &str = "n4";
@@ -62,10 +65,11 @@ pub(super) struct Saboteur {
     /// Dealt from until empty, so that every fault comes round.
     deck: Vec<Fault>,
     small_disk: PathBuf,
+    ledger: Arc<Ledger>,
 }
 
 impl Saboteur {
-    pub(super) fn new(lab: &mut Lab, seed: u64) -> Result<Self> {
+    pub(super) fn new(lab: &mut Lab, ledger: Arc<Ledger>, seed: u64) -> Result<Self> {
         let small_disk = lab.path("small");
         fs::create_dir(&small_disk)?;
         mount(
@@ -79,6 +83,7 @@ impl Saboteur {
             rng: Rng::with_seed(seed),
             deck: Vec::new(),
             small_disk,
+            ledger,
         };
         lab.edit(|config| {
             for node in config.nodes.iter_mut().filter(|node| node.name == CRAMPED) {
@@ -98,38 +103,48 @@ impl Saboteur {
         let node = VICTIMS[self.rng.usize(..VICTIMS.len())];
         let time = longest_hold.mul_f64(0.5 + self.rng.f64() / 2.0);
         let hold = || std::thread::sleep(time);
+        let ledger = &*self.ledger;
         let filter = |lab: &Lab, member, rule: &str| {
             let host = lab.host(member);
-            host.run(&format!(
+            let script = format!(
                 "nft add table ip soak
                  nft add chain ip soak in {{ type filter hook input priority 0 ; }}
                  nft add rule ip soak in {rule} drop"
-            ))?;
-            hold();
-            host.run("nft delete table ip soak")
+            );
+            let mend = || host.run("nft delete table ip soak");
+            cut(lab, ledger, member, || host.run(&script), hold, mend)
         };
         Ok(match self.deck.pop().context("the deck was just filled")? {
-            fault @ (Fault::KillNode | Fault::KillRouter) => {
-                let member = if matches!(fault, Fault::KillRouter) {
-                    "r2"
-                } else {
-                    node
-                };
-                lab.running.remove(member);
+            Fault::KillNode => {
+                lab.running.remove(node);
+                purge_ndn(lab, ledger, true)?;
                 hold();
-                lab.start(member);
-                format!("killed {member}")
+                lab.start(node);
+                format!("killed {node}")
+            }
+            Fault::KillRouter => {
+                lab.running.remove("r2");
+                hold();
+                lab.start("r2");
+                "killed r2".to_owned()
             }
             Fault::RestartNode => {
                 lab.stop(node)?;
+                purge_ndn(lab, ledger, true)?;
                 lab.start(node);
                 format!("restarted {node}")
             }
             Fault::CutOff => {
-                let ip = lab.address(node).ip();
-                lab.hosts.at_port(ip, "ip link set PORT nomaster")?;
-                hold();
-                lab.hosts.at_port(ip, "ip link set PORT master br0")?;
+                let set = |script| lab.hosts.at_port(lab.address(node).ip(), script);
+                let mend = || set("ip link set PORT master br0");
+                cut(
+                    lab,
+                    ledger,
+                    node,
+                    || set("ip link set PORT nomaster"),
+                    hold,
+                    mend,
+                )?;
                 format!("cut {node} off")
             }
             Fault::Split => {
@@ -150,6 +165,7 @@ impl Saboteur {
             }
             Fault::Drain => {
                 command(lab, &["drain", node])?;
+                purge_ndn(lab, ledger, false)?;
                 hold();
                 command(lab, &["drain", node, "--undo"])?;
                 format!("drained {node}")
@@ -157,6 +173,7 @@ impl Saboteur {
             Fault::Purge => {
                 let prefix = ["/soak", "http://soak.test/"][self.rng.usize(..2)];
                 command(lab, &["purge", "--prefix", prefix])?;
+                purge_ndn(lab, ledger, false)?;
                 hold();
                 format!("purged {prefix}")
             }
@@ -194,6 +211,36 @@ impl Saboteur {
 impl Drop for Saboteur {
     fn drop(&mut self) {
         let _ = umount2(&self.small_disk, MntFlags::MNT_DETACH);
+    }
+}
+
+/// Harms a node's link for a while, with a purge meanwhile that the node may not hear of.
+fn cut<T>(
+    lab: &Lab,
+    ledger: &Ledger,
+    node: &str,
+    harm: impl FnOnce() -> Result<T>,
+    hold: impl FnOnce(),
+    mend: impl FnOnce() -> Result<T>,
+) -> Result<()> {
+    // A node that is still on its way back from the last fault would make this two at once.
+    wait_until_all_are_up(lab);
+    ledger.begin_cut(lab.address(node).ip());
+    harm()?;
+    purge_ndn_at_one_node(lab, ledger, || {
+        hold();
+        mend()?;
+        wait_until_all_are_up(lab);
+        ledger.end_cut();
+        Ok(())
+    })
+}
+
+fn wait_until_all_are_up(lab: &Lab) {
+    for watcher in lab.running.keys() {
+        for node in &lab.config().nodes {
+            lab.wait_for_health(watcher, &node.name, true);
+        }
     }
 }
 

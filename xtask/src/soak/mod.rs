@@ -4,6 +4,7 @@ mod faults;
 mod footprint;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -11,6 +12,7 @@ use lab::{Hosts, Lab};
 
 use self::faults::{Fault, Saboteur};
 use self::footprint::Footprints;
+use crate::traffic::changing::{self, Ledger};
 use crate::traffic::{Clients, NET, config, origins};
 use crate::{cargo, interrupt, needs};
 
@@ -45,12 +47,14 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let config = config()?;
     let hosts = Hosts::with_origins_at_client(&config, NET.client())?;
     let mut lab = Lab::on(hosts, binary.canonicalize()?, config, NET.client())?;
-    let origins = lab.client.enter(origins::start)?;
-    let mut saboteur = Saboteur::new(&mut lab, args.seed)?;
+    let ledger = Arc::<Ledger>::default();
+    let origins = lab.client.enter(|| origins::start(&ledger))?;
+    let mut saboteur = Saboteur::new(&mut lab, ledger.clone(), args.seed)?;
     lab.start_all();
     let mut clients = lab
         .client
         .enter(|| Clients::start(lab.config(), args.seed, PATIENCE));
+    (lab.client).enter(|| changing::start(&mut clients, &lab, &ledger))?;
 
     let (start, length) = (Instant::now(), Duration::from_secs(args.seconds));
     // A short run is there to try each fault, and a long one lets each bite.
@@ -73,13 +77,13 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         start.elapsed(),
         args.seed
     );
-    for (protocol, tally, fetches) in [
-        ("NDN", &tallies[0], &origins[0]),
-        ("HTTP", &tallies[1], &origins[1]),
-    ] {
-        println!("{protocol}: {tally}, {fetches:?} origin fetches");
+    for (group, tally) in tallies {
+        println!("{group}: {tally}");
     }
+    let [interests, requests] = origins;
+    println!("Origin fetches: {interests:?} by NDN, {requests:?} by HTTP");
     println!("Every request was answered, and every byte was right.");
+    println!("No reply reached another user, and nothing that was invalidated came back.");
     for name in lab.running.keys().cloned().collect::<Vec<_>>() {
         lab.running[&name].signal(testkit::Signal::SIGTERM);
     }

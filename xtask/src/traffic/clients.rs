@@ -24,7 +24,7 @@ const HTTP_PATIENCE: Duration = Duration::from_secs(2);
 /// Bounds the load, which is not meant to find the top speed.
 const PAUSE: Duration = Duration::from_millis(3);
 const WINDOW: usize = 12;
-const CLIENTS_EACH: u64 = 2;
+const CLIENTS_EACH: usize = 2;
 /// The requests of each protocol that must be served between two faults.
 const BETWEEN_FAULTS: u64 = 50;
 
@@ -42,7 +42,7 @@ impl Tally {
         self.repeated.load(Relaxed)
     }
 
-    fn serve(&self, bytes: usize, since: Instant) {
+    pub(super) fn serve(&self, bytes: usize, since: Instant) {
         self.served.fetch_add(1, Relaxed);
         self.bytes.fetch_add(bytes as u64, Relaxed);
         self.slowest_ms
@@ -66,11 +66,19 @@ impl fmt::Display for Tally {
     }
 }
 
-type Round = Box<dyn FnMut(&mut Rng, &Tally) -> Result<()> + Send>;
+pub(super) type Round = Box<dyn FnMut(&mut Rng, &Tally) -> Result<()> + Send>;
+
+/// Clients of one kind.
+struct Group {
+    name: &'static str,
+    tally: Arc<Tally>,
+    /// The requests that must be served between two faults.
+    quota: u64,
+}
 
 pub(crate) struct Clients {
-    /// NDN's, then HTTP's.
-    tallies: [Arc<Tally>; 2],
+    groups: Vec<Group>,
+    seeds: Rng,
     stopped: Arc<AtomicBool>,
     /// The node that HTTP clients keep away from, as a load balancer would have them do.
     avoided: Arc<RwLock<Option<SocketAddr>>>,
@@ -81,35 +89,48 @@ impl Clients {
     /// Starts them in the calling thread's namespace. NDN clients ask again after `patience`.
     pub(crate) fn start(config: &Config, seed: u64, patience: Duration) -> Self {
         let mut clients = Self {
-            tallies: Default::default(),
+            groups: Vec::new(),
+            seeds: Rng::with_seed(seed),
             stopped: Arc::default(),
             avoided: Arc::default(),
             threads: Vec::new(),
         };
-        let mut seeds = Rng::with_seed(seed);
-        for _ in 0..CLIENTS_EACH {
-            for (mut round, tally) in [ndn(config, patience), http(config, clients.avoided.clone())]
-                .into_iter()
-                .zip(clients.tallies.clone())
-            {
-                let (stopped, mut rng) = (clients.stopped.clone(), seeds.fork());
-                clients.threads.push(thread::spawn(move || {
-                    while !stopped.load(Relaxed) {
-                        round(&mut rng, &tally)?;
-                        thread::sleep(PAUSE);
-                    }
-                    Ok(())
-                }));
-            }
-        }
+        let rounds = [(); CLIENTS_EACH].map(|()| ndn(config, patience));
+        clients.add("NDN", BETWEEN_FAULTS, rounds);
+        let rounds = [(); CLIENTS_EACH].map(|()| http(config, clients.avoided.clone()));
+        clients.add("HTTP", BETWEEN_FAULTS, rounds);
         clients
     }
 
-    /// Waits until both protocols have served more, or gives the error that stopped a client.
+    /// Starts a client for each of `rounds`.
+    pub(super) fn add(
+        &mut self,
+        name: &'static str,
+        quota: u64,
+        rounds: impl IntoIterator<Item = Round>,
+    ) {
+        let tally = Arc::<Tally>::default();
+        for mut round in rounds {
+            let (stopped, tally, mut rng) =
+                (self.stopped.clone(), tally.clone(), self.seeds.fork());
+            self.threads.push(thread::spawn(move || {
+                while !stopped.load(Relaxed) {
+                    round(&mut rng, &tally)?;
+                    thread::sleep(PAUSE);
+                }
+                Ok(())
+            }));
+        }
+        self.groups.push(Group { name, tally, quota });
+    }
+
+    /// Waits until every group has been served more, or gives the error that stopped a client.
     pub(crate) fn wait_for_progress(&mut self) -> Result<()> {
-        for tally in &self.tallies {
-            let wanted = tally.served.load(Relaxed) + BETWEEN_FAULTS;
+        let goal = |group: &Group| group.tally.served.load(Relaxed) + group.quota;
+        let (goals, start): (Vec<_>, _) = (self.groups.iter().map(goal).collect(), Instant::now());
+        for (Group { name, tally, .. }, wanted) in self.groups.iter().zip(goals) {
             while tally.served.load(Relaxed) < wanted {
+                ensure!(start.elapsed() < 2 * GIVE_UP, "{name}: no progress");
                 interrupt::check()?;
                 self.threads
                     .extract_if(.., |thread| thread.is_finished())
@@ -125,15 +146,24 @@ impl Clients {
         *self.avoided.write().expect("no client panics") = node;
     }
 
-    pub(crate) fn finish(self) -> Result<[Arc<Tally>; 2]> {
+    /// Gives each group's name and tally: NDN's, HTTP's, and then those that were added.
+    pub(crate) fn finish(self) -> Result<Vec<(&'static str, Arc<Tally>)>> {
         self.stopped.store(true, Relaxed);
         self.threads.into_iter().try_for_each(join)?;
-        Ok(self.tallies)
+        let groups = self.groups.into_iter();
+        Ok(groups.map(|group| (group.name, group.tally)).collect())
     }
 }
 
 fn join(thread: JoinHandle<Result<()>>) -> Result<()> {
     thread.join().map_err(|_| anyhow!("a client panicked"))?
+}
+
+pub(super) fn agent(patience: Duration) -> ureq::Agent {
+    let settings = ureq::Agent::config_builder()
+        .proxy(None)
+        .http_status_as_error(false);
+    settings.timeout_global(Some(patience)).build().into()
 }
 
 /// Each round fetches a window of names through one router.
@@ -190,10 +220,7 @@ fn ndn(config: &Config, patience: Duration) -> Round {
 /// Each round fetches an object, or a range of it, from any node that will serve it.
 fn http(config: &Config, avoided: Arc<RwLock<Option<SocketAddr>>>) -> Round {
     let nodes: Vec<SocketAddr> = config.nodes.iter().filter_map(|node| node.http).collect();
-    let settings = ureq::Agent::config_builder()
-        .proxy(None)
-        .http_status_as_error(false);
-    let agent: ureq::Agent = settings.timeout_global(Some(HTTP_PATIENCE)).build().into();
+    let agent = agent(HTTP_PATIENCE);
     Box::new(move |rng, tally| {
         let (start, number) = (Instant::now(), catalogue::draw_http(rng));
         let body = catalogue::http_body(number);

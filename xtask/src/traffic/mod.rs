@@ -1,6 +1,7 @@
 //! Mixed NDN and HTTP load on a lab, with every byte checked.
 
 mod catalogue;
+pub(crate) mod changing;
 mod clients;
 pub(crate) mod origins;
 

@@ -9,40 +9,45 @@ use std::thread;
 use anyhow::Result;
 use ndn::Interest;
 
+use super::changing::{self, Ledger};
 use super::{HTTP_ORIGIN_PORT, NET, catalogue};
 
 /// Gives the counts of NDN and HTTP requests.
-pub(crate) fn start() -> Result<[Arc<AtomicU64>; 2]> {
+pub(crate) fn start(ledger: &Arc<Ledger>) -> Result<[Arc<AtomicU64>; 2]> {
     let counts: [Arc<AtomicU64>; 2] = Default::default();
     let [interests, requests] = counts.clone();
     let socket = UdpSocket::bind(NET.origin())?;
     let listener = TcpListener::bind((NET.origin().ip(), HTTP_ORIGIN_PORT))?;
+    let (ndn_ledger, ledger) = (ledger.clone(), ledger.clone());
     thread::spawn(move || {
         let mut buffer = [0; 2048];
         while let Ok((len, from)) = socket.recv_from(&mut buffer) {
-            let interest = Interest::parse(&buffer[..len]).ok();
-            if let Some(number) = interest.and_then(|interest| catalogue::ndn_number(interest.name))
-            {
+            let data = Interest::parse(&buffer[..len]).ok().and_then(|interest| {
+                let fixed = catalogue::ndn_number(interest.name).map(catalogue::ndn_data);
+                fixed.or_else(|| changing::ndn_data(&ndn_ledger, interest.name))
+            });
+            if let Some(data) = data {
                 interests.fetch_add(1, Relaxed);
-                let _ = socket.send_to(&catalogue::ndn_data(number), from);
+                let _ = socket.send_to(&data, from);
             }
         }
     });
     thread::spawn(move || {
         for stream in listener.incoming().flatten() {
-            let requests = requests.clone();
-            thread::spawn(move || serve(&stream, &requests));
+            let (requests, ledger) = (requests.clone(), ledger.clone());
+            thread::spawn(move || serve(&stream, &requests, &ledger));
         }
     });
     Ok(counts)
 }
 
-fn serve(mut stream: &TcpStream, requests: &AtomicU64) -> io::Result<()> {
+fn serve(mut stream: &TcpStream, requests: &AtomicU64, ledger: &Ledger) -> io::Result<()> {
     stream.set_nodelay(true)?;
     let mut lines = BufReader::new(stream).lines().map_while(Result::ok);
     loop {
         let head: Vec<_> = lines.by_ref().take_while(|line| !line.is_empty()).collect();
-        let Some(reply) = reply(&head.join("\n").to_lowercase()) else {
+        let head = head.join("\n").to_lowercase();
+        let Some(reply) = reply(&head).or_else(|| changing::http_reply(ledger, &head)) else {
             return Ok(());
         };
         requests.fetch_add(1, Relaxed);

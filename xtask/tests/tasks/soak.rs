@@ -19,5 +19,9 @@ fn every_byte_is_right_through_one_fault_of_each_kind() {
         ] {
             assert!(report.contains(&format!(" s  {fault}")), "{report}");
         }
+        for group in ["Changing NDN", "Changing HTTP", "PUTs and purges"] {
+            let is_idle = report.contains(&format!("{group}: 0 requests"));
+            assert!(report.contains(group) && !is_idle, "{report}");
+        }
     }
 }
