@@ -136,7 +136,8 @@ impl Connections {
         let closed = self.clients.tick(settings) + self.members.tick(settings);
         upstream.close_idle();
         let snapshot = worker.snapshot();
-        if !snapshot.has_config_of(&std::mem::replace(&mut self.snapshot, snapshot.clone())) {
+        let before = std::mem::replace(&mut self.snapshot, snapshot.clone());
+        if !snapshot.has_config_of(&before) {
             worker
                 .tally
                 .counters

@@ -9,5 +9,5 @@ mod storage;
 mod writer;
 
 pub(crate) use self::record::RawResponse;
-pub(crate) use self::storage::{Found, Search, Storage, StoredResponse};
+pub(crate) use self::storage::{Search, Storage, StoredResponse};
 pub(crate) use self::writer::StoreWriter;

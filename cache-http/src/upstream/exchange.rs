@@ -296,7 +296,10 @@ impl Exchange {
                 asked.ok_or((Failure::Error, "it switched protocols unasked".to_owned()))?;
             response.headers.set("Connection", "upgrade");
             response.headers.set("Upgrade", protocol);
-            let from_origin = Box::new(io::Cursor::new(self.unread).chain(self.reader));
+            let from_origin = Box::new(AsyncReadExt::chain(
+                io::Cursor::new(self.unread),
+                self.reader,
+            ));
             response.tunnel = Some(Tunnel {
                 from_origin,
                 to_origin,
