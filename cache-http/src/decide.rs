@@ -2,7 +2,7 @@
 
 use cache_node::invalidation::Standing;
 
-use crate::meta::CachedResponse;
+use crate::meta::{CachedResponse, SHAPE_FIELD};
 use crate::request::Request;
 use crate::semantics::conditional;
 use crate::semantics::directives::Directives;
@@ -89,6 +89,9 @@ fn insists_on_origin(asked: &Directives, age: u64) -> bool {
 }
 
 fn suits(request: &Request, stored: &CachedResponse) -> bool {
-    !stored.meta.status.is_success()
-        || conditional::meets_preconditions(&request.headers, &stored.headers)
+    if stored.meta.status.is_success() {
+        conditional::meets_preconditions(&request.headers, &stored.headers)
+    } else {
+        (stored.headers.get(SHAPE_FIELD)).is_none_or(|shape| shape == request.shape().as_bytes())
+    }
 }

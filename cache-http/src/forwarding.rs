@@ -10,7 +10,7 @@ use crate::semantics::fields::{as_cgi_reads, is_hop_by_hop, list};
 use crate::semantics::headers::{Headers, is_named};
 
 /// The entry node writes these.
-const OURS: [&str; 4] = [
+pub(crate) const OURS: [&str; 4] = [
     "forwarded",
     "x-forwarded-for",
     "x-forwarded-host",

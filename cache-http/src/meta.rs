@@ -6,6 +6,9 @@ use http::StatusCode;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::headers::Headers;
 
+/// In a stored error that its request may have caused: the shape of that request.
+pub(crate) const SHAPE_FIELD: &str = "Hashroute-Shape";
+
 /// All that is known of a response beside its fields.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct CacheMeta {
@@ -36,6 +39,11 @@ pub(crate) struct CachedResponse {
 }
 
 impl CacheMeta {
+    /// Whether servers answer so to fields that they cannot make sense of.
+    pub(crate) fn may_blame_request(&self) -> bool {
+        matches!(self.status.as_u16(), 400 | 500)
+    }
+
     pub(crate) fn is_sliced(&self) -> bool {
         self.len.is_none_or(|len| len > self.slices.len)
     }

@@ -6,11 +6,12 @@ use std::net::IpAddr;
 use bytes::Bytes;
 use cluster::{BadUrl, HttpUrl};
 use http::{Method, Version};
+use xxhash_rust::xxh64::Xxh64;
 
 use crate::forwarding;
 use crate::semantics::directives::Directives;
 use crate::semantics::fields::{has_token, list, strip_hop_by_hop};
-use crate::semantics::headers::{Fields, Headers};
+use crate::semantics::headers::{Fields, Headers, is_named};
 
 /// The host of an HTTP/1.0 request that names none.
 const NO_HOST: &str = "localhost";
@@ -73,6 +74,13 @@ impl Request {
             has_body,
             ..
         } = head;
+        // It goes into a request line as it is.
+        if target
+            .iter()
+            .any(|&byte| byte == b' ' || byte.is_ascii_control())
+        {
+            return Err(BadRequest::Url(BadUrl::Path));
+        }
         let mut url = HttpUrl::default();
         url.set(secure, &host, &target).map_err(BadRequest::Url)?;
         target.truncate(
@@ -142,6 +150,20 @@ impl Request {
         let mut digest = DefaultHasher::new();
         telling.for_each(|(name, value)| (name.to_ascii_lowercase(), value).hash(&mut digest));
         Audience::Particular(digest.finish())
+    }
+
+    /// A digest of all that a server may find malformed. Of a field that is unknown here, such as
+    /// a serial number, only the name and the length count.
+    pub(crate) fn shape(&self) -> String {
+        let mut digest = Xxh64::new(0);
+        for (name, value) in self.headers.iter() {
+            let is_known =
+                is_usual(name) || is_named(name, "cookie") || is_named(name, "authorization");
+            digest.update(&name.to_ascii_lowercase());
+            digest.update(&(value.len() as u64).to_be_bytes());
+            digest.update(if is_known { value } else { &[] });
+        }
+        format!("{:x}", digest.digest())
     }
 
     #[cfg(test)]
@@ -234,4 +256,24 @@ fn is_usual(name: &[u8]) -> bool {
         || prefixes
             .iter()
             .any(|prefix| name.starts_with(prefix.as_bytes()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_that_could_break_a_request_line_is_refused() {
+        for target in ["/a b", "/a\r\nb", "/a\0", "/a?\t", "/a#\x7f"] {
+            let head = RequestHead {
+                method: Method::GET,
+                version: Version::HTTP_2,
+                authority: Some("a.test".into()),
+                target: target.into(),
+                headers: Headers::default(),
+                has_body: false,
+            };
+            assert!(Request::new(head, false, None).is_err(), "{target:?}");
+        }
+    }
 }

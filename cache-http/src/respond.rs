@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use http::{Method, StatusCode};
 
-use crate::meta::CachedResponse;
+use crate::meta::{CachedResponse, SHAPE_FIELD};
 use crate::request::Request;
 use crate::semantics::headers::Headers;
 use crate::semantics::{conditional, range};
@@ -51,6 +51,7 @@ pub(crate) fn lay_out(
         headers,
         parts,
     };
+    headers.remove(SHAPE_FIELD);
     headers.set("Age", (meta.freshness.age(now) / 1000).to_string());
     if meta.status.is_success() && conditional::is_not_modified(&request.headers, &headers) {
         return layout(StatusCode::NOT_MODIFIED, not_modified(headers), Vec::new());

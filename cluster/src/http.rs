@@ -25,7 +25,7 @@ const UNSUPPORTED: [StrategyKind; 4] = [
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct HttpSettings {
-    /// The lifetime of responses that state none. If absent, it follows from `Last-Modified`.
+    /// The lifetime of successful responses that state none. If absent, `Last-Modified` gives one.
     pub default_lifetime: Option<TimeSpan>,
     /// How long past its lifetime a response stands in for a failing origin, unless it says so itself.
     pub stale_if_error: Option<TimeSpan>,

@@ -31,7 +31,7 @@ pub(super) struct HttpFlags {
     /// A PEM file of the authorities that vouch for the origin [default: the system's]
     #[arg(long, value_name = "FILE", requires = "http_origin")]
     origin_ca: Option<PathBuf>,
-    /// The lifetime of responses that state none [default: a tenth of the time since Last-Modified]
+    /// The lifetime of successful responses that state none [default: a tenth of the time since Last-Modified]
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration, requires = "http_origin")]
     default_lifetime: Option<Duration>,
     /// Store Set-Cookie and send it to other clients, as RFC 9111 allows

@@ -144,3 +144,17 @@ fn a_node_that_was_killed_during_a_put_invalidates_when_it_starts() {
         wait_until("the new body", || document.is_current_at(&cache, 1));
     }
 }
+
+#[test]
+fn an_unsafe_request_invalidates_though_its_body_breaks_off() {
+    let origin = Origin::echo();
+    let cache = Cache::before(&origin);
+    cache.get("/a", "");
+    assert!(cache.get("/a", "").is_hit());
+    let mut client = cache.client();
+    // The cache says this only when the origin has the head.
+    client.ask("DELETE /a", "Content-Length: 1\nExpect: 100-continue");
+    assert_eq!(client.head().status(), 100);
+    drop(client);
+    wait_until("the copy to go", || !cache.get("/a", "").is_hit());
+}

@@ -176,7 +176,8 @@ fn two_versions_are_never_mixed() {
 fn a_change_in_the_midst_of_a_response_breaks_it_off() {
     let fetches = AtomicU64::new(0);
     let origin = Origin::start(move |request, out| {
-        send_file(request, out, 1 + fetches.fetch_add(1, SeqCst) / 2, 4 * MIB)
+        let is_changed = fetches.fetch_add(1, SeqCst) >= 2;
+        send_file(request, out, 1 + u64::from(is_changed), 4 * MIB)
     });
     let cache = Cache::before(&origin);
     cache.get("/a", &range(MIB, 2 * MIB));

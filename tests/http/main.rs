@@ -2,10 +2,15 @@
 
 mod caching;
 mod cluster;
+mod differential;
 mod invalidation;
 mod large;
 mod limits;
 mod model;
+mod origins;
 mod outside;
 mod protocol;
+mod released;
+mod sharing;
 mod support;
+mod syntax;

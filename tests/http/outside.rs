@@ -115,6 +115,9 @@ fn curl_speaks_both_versions_with_and_without_tls_and_sees_renewed_certificates(
         );
     }
     assert_eq!(origin.count(), 3);
+    let raw = "/a`b?q={\"a\":<1>}";
+    run(ask("a.test", "https", "--http2").args(["--request-target", raw]));
+    assert_eq!(origin.requests()[3].word(1), raw);
     let post = [
         "--data",
         "form",
@@ -267,6 +270,18 @@ const UNPASSABLE: [&str; 4] = [
     "stale-close-proxy-revalidate",
     "stale-close-s-maxage=2",
 ];
+/// These want an `Age` that is malformed or a list to make a response stale, unlike RFC 9111, 5.1.
+const OUTDATED: [&str; 9] = [
+    "age-parse-dup-0",
+    "age-parse-dup-0-twoline",
+    "age-parse-dup-old",
+    "age-parse-float",
+    "age-parse-negative",
+    "age-parse-nonnumeric",
+    "age-parse-numeric-parameter",
+    "age-parse-parameter",
+    "age-parse-prefix-twoline",
+];
 /// These want one client's cookie sent to the next.
 const COOKIES: [&str; 2] = [
     "304-etag-update-response-Set-Cookie",
@@ -404,7 +419,12 @@ fn judge(name: &str, tests: &[Value], results: &Map<String, Value>, excused: &[&
     let ((required, _), (optimal, all_optimal)) = (failures("required"), failures("optimal"));
     assert_eq!(
         required,
-        UNPASSABLE.iter().chain(excused).copied().collect(),
+        UNPASSABLE
+            .iter()
+            .chain(&OUTDATED)
+            .chain(excused)
+            .copied()
+            .collect(),
         "{name}"
     );
     assert!(optimal.len() * 10 <= all_optimal, "{name}: {optimal:?}");

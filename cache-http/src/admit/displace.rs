@@ -3,22 +3,50 @@
 
 use http::StatusCode;
 
+use crate::forwarding;
 use crate::meta::CachedResponse;
 use crate::request::{Audience, Request};
+use crate::semantics::conditional::CONDITIONS;
 use crate::semantics::directives::Directives;
 use crate::semantics::fields::list;
-use crate::semantics::headers::Headers;
+use crate::semantics::headers::{Headers, is_named};
+use crate::semantics::vary;
 
-/// Whether the origin has said that the content is gone, and would say so to anyone.
-pub(crate) fn is_gone(
+pub(crate) fn says_gone(status: StatusCode) -> bool {
+    matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE)
+}
+
+/// The request's fields without those that its client alone chose, unless there are none. What is
+/// left tells whether an origin that [`says_gone`] would say so to anyone.
+pub(crate) fn neutral_fields(
+    request: &Request,
+    stored: Option<&CachedResponse>,
+) -> Option<Headers> {
+    let varying = stored
+        .map(|old| vary::names(&old.headers))
+        .unwrap_or_default();
+    let kept = ["accept-encoding", "cdn-loop", "via"]
+        .into_iter()
+        .chain(forwarding::OURS);
+    let mut headers = request.headers.clone();
+    for name in CONDITIONS
+        .into_iter()
+        .chain(["cache-control", "pragma", "range"])
+    {
+        headers.remove(name);
+    }
+    let chosen = headers
+        .extract(|own| !(kept.clone().chain(varying.split(','))).any(|name| is_named(own, name)));
+    (chosen != Headers::default()).then_some(headers)
+}
+
+/// Whether a response that [`says_gone`] is likely meant for anyone, if the origin cannot be asked.
+pub(crate) fn seems_gone(
     request: &Request,
     (status, headers): (StatusCode, &Headers),
     stored: Option<&CachedResponse>,
     now: u64,
 ) -> bool {
-    if !matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE) {
-        return false;
-    }
     let directives = Directives::of_response(headers);
     let is_fresh = stored.is_some_and(|old| old.meta.freshness.is_fresh(now));
     let is_for_anyone = request.audience() == Audience::Anyone
@@ -27,7 +55,7 @@ pub(crate) fn is_gone(
     // It may be only this variant or spelling that never was.
     let is_of_whole_url = request.spelling().is_none()
         && list(headers, "vary").all(|name| name.eq_ignore_ascii_case(b"accept-encoding"));
-    is_for_anyone && stored.map_or(is_of_whole_url, |old| old.meta.status.as_u16() < 400)
+    is_for_anyone && (stored.is_some() || is_of_whole_url)
 }
 
 /// Whether a response that is not itself stored shows that `stored` is out of date.

@@ -10,8 +10,8 @@ use cluster::HttpSettings;
 use http::StatusCode;
 
 pub(crate) use self::describe::Candidate;
-use crate::meta::{CacheMeta, CachedResponse};
-use crate::request::{Audience, Request};
+use crate::meta::{CacheMeta, CachedResponse, SHAPE_FIELD};
+use crate::request::Request;
 use crate::semantics::date::date_ms;
 use crate::semantics::directives::{Directives, MAX_SECONDS};
 use crate::semantics::fields::{has_token, is_live_stream};
@@ -90,6 +90,9 @@ pub(crate) fn admit(
     if meta.status == StatusCode::OK && meta.len.is_some() {
         response.headers.set("Accept-Ranges", "bytes");
     }
+    if meta.may_blame_request() {
+        response.headers.set(SHAPE_FIELD, exchange.request.shape());
+    }
     let personal_fields = response.headers.extract(|own| {
         (guards_cookie && is_named(own, "set-cookie"))
             || (directives.personal_fields.iter()).any(|name| is_named(own, name.as_str()))
@@ -130,18 +133,16 @@ impl Exchange<'_> {
             || !self.candidate.is_complete_enough()
     }
 
+    /// Content that is gone is invalidated first, which leaves nothing to displace.
     fn would_displace_success(&self) -> bool {
-        let is_success = |old: &&CacheMeta| old.status.is_success();
-        self.stored
-            .filter(is_success)
-            .is_some_and(|old| match self.status() {
-                StatusCode::GONE => false,
-                StatusCode::NOT_FOUND => {
-                    old.freshness.is_fresh(self.received_at())
-                        && self.request.audience() != Audience::Anyone
-                }
-                status => is_error(status),
-            })
+        is_error(self.status()) && self.stored.is_some_and(|old| old.status.is_success())
+    }
+
+    /// A page made from a cookie often has its template's date, and no word about caching.
+    fn may_be_personal(&self, directives: &Directives) -> bool {
+        self.request.headers.contains("cookie")
+            && !directives.public
+            && !has_token(self.headers(), "vary", "cookie")
     }
 
     fn is_forbidden(&self, directives: &Directives, guards_cookie: bool) -> bool {
@@ -168,8 +169,10 @@ impl Exchange<'_> {
         let (headers, received_at) = (self.headers(), self.received_at());
         let date = date_ms(headers, "date").unwrap_or(received_at);
         let lifetime = self.lifetime(directives, date, settings)?;
-        let forbids_stale =
-            directives.no_cache || directives.must_revalidate || directives.proxy_revalidate;
+        let forbids_stale = directives.no_cache
+            || directives.must_revalidate
+            || directives.proxy_revalidate
+            || (lifetime == 0 && self.may_be_personal(directives));
         let never_stale = forbids_stale || directives.s_maxage.is_some();
         // RFC 5861 is the origin's own leave to serve stale, so only the plain prohibitions void it.
         let stated = |window: Option<u64>| window.filter(|_| !forbids_stale);
@@ -197,10 +200,7 @@ impl Exchange<'_> {
 
     fn lifetime(&self, directives: &Directives, date: u64, settings: &HttpSettings) -> Option<u64> {
         let headers = self.headers();
-        // A page made from a cookie often has its template's date, and no word about caching.
-        let may_be_personal = self.request.headers.contains("cookie")
-            && !directives.public
-            && !has_token(headers, "vary", "cookie");
+        let may_be_personal = self.may_be_personal(directives);
         let stated = stated_lifetime(headers, directives, date);
         let may_guess = directives.public || is_cacheable_by_default(self.status());
         match stated.filter(|_| !directives.no_cache) {

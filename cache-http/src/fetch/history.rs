@@ -9,30 +9,49 @@ use crate::session::Session;
 const UNSHAREABLE_MS: u64 = 120_000;
 const FAILING_MS: u64 = 10_000;
 
-/// Requests that tell who sent them are marked apart, so that their private replies leave the others'
-/// sharing alone. So is each spelling.
-fn sharing_hash(session: &Session) -> u64 {
-    let is_particular = session.request.audience() != Audience::Anyone;
+/// Whose replies have been unshareable.
+#[derive(Clone, Copy)]
+enum Whose {
+    Own,
+    /// Those of some particular audience.
+    One,
+    /// Those of two, which speaks for all particular ones.
+    Several,
+}
+
+/// Each spelling and each audience is marked apart, so that private replies leave the others'
+/// sharing alone.
+fn sharing_hash(session: &Session, whose: Whose) -> u64 {
+    let audience = match (whose, session.request.audience()) {
+        (Whose::Own, Audience::Particular(digest)) => digest,
+        _ => whose as u64,
+    };
     let spelling = session.request.spelling();
     session.key.hash
-        ^ u64::from(is_particular)
+        ^ audience
         ^ spelling.map_or(0, |spelling| xxhash_rust::xxh64::xxh64(spelling, 0))
+}
+
+fn is_marked(session: &Session, whose: Whose) -> bool {
+    (session.shared().unshareable).has(sharing_hash(session, whose), now_ms())
 }
 
 /// Whether the last response to such a request could not be shared, so that none should wait for another.
 pub(crate) fn was_unshareable(session: &Session) -> bool {
-    session
-        .shared()
-        .unshareable
-        .has(sharing_hash(session), now_ms())
+    is_marked(session, Whose::Own)
+        || (session.request.audience() != Audience::Anyone && is_marked(session, Whose::Several))
 }
 
 pub(super) fn note_sharing(session: &Session, is_shareable: bool) {
     let until = (!is_shareable).then(|| now_ms() + UNSHAREABLE_MS);
-    session
-        .shared()
-        .unshareable
-        .set(sharing_hash(session), until);
+    let mark = |whose| (session.shared().unshareable).set(sharing_hash(session, whose), until);
+    if session.request.audience() != Audience::Anyone {
+        if is_shareable || (is_marked(session, Whose::One) && !is_marked(session, Whose::Own)) {
+            mark(Whose::Several);
+        }
+        mark(Whose::One);
+    }
+    mark(Whose::Own);
 }
 
 /// The next try may take the origin's whole timeout, and the failure must be remembered through it.

@@ -15,8 +15,8 @@ use crate::meta::CachedResponse;
 use crate::response::Response;
 use crate::semantics::headers::Headers;
 use crate::session::Session;
-use crate::upstream::UpstreamRequest;
 use crate::upstream::note::Purpose;
+use crate::upstream::{UpstreamRequest, origins};
 
 /// The longest that a response waits for the disk. The other nodes have it by then.
 const MAX_WAIT: Duration = Duration::from_secs(2);
@@ -35,21 +35,49 @@ pub(super) async fn after_change(session: &Session, response: &Headers) {
     join_all(urls.iter().map(|url| everywhere(session, url, None, true))).await;
 }
 
-/// If `response` is the origin's word that the content is gone. `permit` stays valid through that.
+/// If `response` is the origin's word that the content is gone, which this says. `permit` stays
+/// valid through that.
 pub(super) async fn if_gone(
     session: &Session,
     response: &Response,
     stored: Option<&CachedResponse>,
     permit: Option<&mut StorePermit>,
-) {
-    let said = (response.status, &response.headers);
-    if response.is_from_member || !displace::is_gone(&session.request, said, stored, now_ms()) {
-        return;
+) -> bool {
+    let is_known = stored.is_some_and(|old| displace::says_gone(old.meta.status));
+    if response.is_from_member || is_known || !displace::says_gone(response.status) {
+        return false;
     }
+    let (said, is_held) = (
+        (response.status, &response.headers),
+        session.storage().contains(&session.key.bytes),
+    );
+    let verdict = match displace::neutral_fields(&session.request, stored).filter(|_| is_held) {
+        Some(headers) => Box::pin(ask_if_gone(session, headers)).await,
+        None => None,
+    };
+    let is_gone =
+        verdict.unwrap_or_else(|| displace::seems_gone(&session.request, said, stored, now_ms()));
     // Any other node may hold a copy, from a time when it stood in for the home.
-    let is_held = session.storage().contains(&session.key.bytes);
-    if is_held || session.worker.snapshot().config().nodes.len() > 1 {
+    if is_gone && (is_held || session.worker.snapshot().config().nodes.len() > 1) {
         everywhere(session, &session.request.url, permit, is_held).await;
+    }
+    is_gone
+}
+
+/// What the origin says to a request with these fields, if that settles it.
+async fn ask_if_gone(session: &Session, headers: Headers) -> Option<bool> {
+    let mut request = UpstreamRequest {
+        method: &Method::GET,
+        interim: None,
+        ..request_with(session, headers)
+    };
+    let status = origins::send(&session.upstream, &mut request)
+        .await
+        .ok()?
+        .status;
+    match status.as_u16() {
+        ..400 => Some(false),
+        _ => displace::says_gone(status).then_some(true),
     }
 }
 

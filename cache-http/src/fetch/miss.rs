@@ -87,10 +87,18 @@ impl MissHandler<'_> {
         });
         let response =
             outcome.inspect_err(|&failure| _ = self.lock.take().map(|lock| lock.fail(failure)))?;
-        invalidate::if_gone(session, &response, self.stored, Some(&mut self.permit)).await;
+        if invalidate::if_gone(session, &response, self.stored, Some(&mut self.permit)).await {
+            self.stored = None;
+        }
         let (said, now) = ((response.status, &response.headers), now_ms());
         let candidate = match self.stored {
             Some(stored) if validating && response.status == StatusCode::NOT_MODIFIED => {
+                // It may be one user's page, which only its tag tells from another's.
+                if stored.meta.freshness.lifetime == 0
+                    && conditional::names_another(&stored.headers, said.1)
+                {
+                    return Ok(Fetched::Unfit);
+                }
                 session.count(Counter::Revalidated);
                 Some(Candidate::freshened(stored, &response.headers, now))
             }

@@ -280,6 +280,7 @@ fn ready_response<'a>(
     let is_ready = decide::by_freshness(&Directives::default(), &meta.freshness, standing, now)
         == Decision::Serve
         && meta.status != StatusCode::NO_CONTENT
+        && !meta.may_blame_request()
         && (!meta.is_sliced() || is_whole());
     is_ready.then_some(response)
 }

@@ -12,9 +12,9 @@ use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, StatusCode};
-use tokio::io::AsyncReadExt;
 
 use super::buffers::Stream;
+use super::http2_targets::{self, TargetFilter};
 use super::peer::{MAX_HEAD_BYTES, Peer};
 use super::sending::Sending;
 use super::service::{self, Incoming};
@@ -46,7 +46,7 @@ pub(super) async fn serve(
         .max_send_buffer_size(MAX_BUFFER_BYTES)
         .initial_window_size(UPLOAD_WINDOW)
         .initial_connection_window_size(UPLOAD_WINDOW)
-        .handshake(tokio::io::join(unread.chain(reader), writer))
+        .handshake(tokio::io::join(TargetFilter::new(unread, reader), writer))
         .await
         .map_err(io::Error::other)?;
     let mut streams = FuturesUnordered::new();
@@ -144,7 +144,7 @@ fn read_head(parts: &Parts, body: &RecvStream) -> RequestHead {
             .uri
             .authority()
             .map(|authority| owned(authority.as_str())),
-        target: owned(
+        target: http2_targets::restore(
             parts
                 .uri
                 .path_and_query()

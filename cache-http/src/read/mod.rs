@@ -9,6 +9,7 @@ mod connection;
 mod fast_path;
 mod http1;
 mod http2;
+mod http2_targets;
 pub(crate) mod listen;
 mod peer;
 mod sending;

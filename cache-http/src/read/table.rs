@@ -55,7 +55,9 @@ impl Table {
         self.close(|_, Peer { activity, port, .. }| {
             activity.quiet_ticks.update(|ticks| ticks.saturating_add(1));
             let is_responding = activity.responses.get() > 0;
-            if is_responding && activity.waits.get() == 0 && activity.quiet_ticks.get() > 1 {
+            // HTTP/2 may still hold the end of a response that counts as sent.
+            let has_unsent = is_responding || activity.ignores_writes.get();
+            if has_unsent && activity.waits.get() == 0 && activity.quiet_ticks.get() > 1 {
                 activity.check_reading();
             }
             // A member reads as slowly as its client does, which it times out itself.

@@ -92,6 +92,11 @@ pub(crate) fn ask_to_validate(request: &mut Headers, stored: Option<&Headers>) {
     }
 }
 
+/// Whether a 304 has another tag than `stored`.
+pub(crate) fn names_another(stored: &Headers, news: &Headers) -> bool {
+    (stored.get("etag").zip(news.get("etag"))).is_some_and(|(old, new)| opaque(old) != opaque(new))
+}
+
 /// The fields of `stored` after a 304 with `news`. Those that describe the stored bytes stay.
 pub(crate) fn freshened(stored: &Headers, news: &Headers) -> Headers {
     let about_bytes = [

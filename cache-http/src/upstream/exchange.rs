@@ -55,7 +55,8 @@ struct Progress {
     /// `None` while it waits for the client.
     written_at: Cell<Option<Instant>>,
     may_continue: Notify,
-    is_whole: Cell<bool>,
+    /// From then on the server may act, however the body ends.
+    is_head_sent: Cell<bool>,
 }
 
 struct Exchange {
@@ -105,7 +106,7 @@ pub(super) async fn send(
         };
         request
             .is_in_doubt
-            .update(|known| known || exchange.progress.is_whole.get());
+            .update(|known| known || exchange.progress.is_head_sent.get());
         if !is_reused || failed.0 != Failure::Error || exchange.has_read {
             return Err(failed);
         }
@@ -129,6 +130,7 @@ async fn write_request(
         writer.write_all(bytes).await.is_ok() && writer.flush().await.is_ok()
     };
     let mut is_open = write(&head).await;
+    progress.is_head_sent.set(is_open);
     if let Some((upload, is_chunked, expects_continue)) = upload {
         if expects_continue {
             let _ = timeout(CONTINUE_WAIT, progress.may_continue.notified()).await;
@@ -149,7 +151,6 @@ async fn write_request(
             };
         }
     }
-    progress.is_whole.set(is_open);
     Ok(is_open.then_some(writer))
 }
 

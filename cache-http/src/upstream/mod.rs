@@ -46,7 +46,7 @@ pub(crate) struct UpstreamRequest<'a> {
     pub(crate) interim: Option<InterimSender>,
     /// To reach another of the servers behind one name.
     pub(crate) needs_new_connection: bool,
-    /// Set once an origin has been sent all of it, and has not answered.
+    /// Set once an origin has been sent its head, and has not answered.
     pub(crate) is_in_doubt: Cell<bool>,
 }
 

@@ -1,41 +1,73 @@
-//! URLs and header fields from clients and origins, through the caching rules.
+//! Heads and bodies from clients and origins, through the parsers and the caching rules.
 #![no_main]
+// The crate keeps these modules to itself, and most of what they offer is for its other ones.
+#![allow(
+    dead_code,
+    clippy::cast_possible_truncation,
+    clippy::cast_possible_wrap
+)]
 
-#[path = "../../../cache-http/src/rules/mod.rs"]
-#[allow(dead_code, clippy::cast_possible_truncation)]
-mod rules;
+#[path = "../../../cache-http/src/admit/mod.rs"]
+mod admit;
+#[path = "../../../cache-http/src/forwarding.rs"]
+mod forwarding;
+#[path = "../../../cache-http/src/http1/mod.rs"]
+mod http1;
+#[path = "../../../cache-http/src/meta.rs"]
+mod meta;
+#[path = "../../../cache-http/src/request.rs"]
+mod request;
+#[path = "../../../cache-http/src/respond.rs"]
+mod respond;
+#[path = "../../../cache-http/src/semantics/mod.rs"]
+mod semantics;
 
 use cluster::{HttpSettings, HttpUrl};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use rules::directives::Directives;
-use rules::freshness::Exchange;
-use rules::{conditional, fields, range, vary};
+use admit::{Candidate, Exchange};
+use http1::framing::{Decoder, Framing, Step};
+use http1::head::{self, MAX_FIELDS, MAX_MEMBER_FIELDS, ResponseHead};
+use meta::Slices;
+use request::Request;
+use respond::Part;
+use semantics::directives::Directives;
+use semantics::headers::Headers;
+use semantics::{fields, range, vary};
 
 const NOW_MS: u64 = 1_700_000_000_000;
 const BODY_BYTES: u64 = 1000;
 
-fn headers(text: &[u8]) -> HeaderMap {
-    let field = |line| {
-        let (name, value) = fields::split_once(line, b':')?;
-        let value = HeaderValue::from_bytes(value.trim_ascii()).ok()?;
-        Some((HeaderName::from_bytes(name).ok()?, value))
-    };
-    let lines = text.split(|&byte| byte == b'\n');
-    lines.filter_map(field).take(100).collect()
+fn check_url(url: &HttpUrl) {
+    assert_eq!(url.as_str().parse(), Ok(url.clone()));
+    assert!(url.as_str().bytes().all(|byte| byte.is_ascii_graphic()));
+    assert!(url.path().split('/').all(|segment| segment != ".."));
 }
 
-fn check_url(line: &[u8]) {
-    let (authority, target) = fields::split_once(line, b' ').unwrap_or((b"a.test", line));
-    let mut url = HttpUrl::default();
-    if url.set(false, authority, target).is_ok() {
-        assert_eq!(url.as_str().parse(), Ok(url.clone()));
-        assert!(url.as_str().bytes().all(|byte| byte.is_ascii_graphic()));
-        assert!(url.path().split('/').all(|segment| segment != ".."));
+/// Upstream must read the head as one request, with these very fields.
+fn check_sending(request: &Request) {
+    assert!(!request.headers.contains("hashroute-errand"));
+    let text = head::write_request(
+        &request.method,
+        &request.target,
+        &request.host,
+        &request.headers,
+    );
+    let (mut read, len) = head::parse_request(&text, MAX_MEMBER_FIELDS)
+        .unwrap()
+        .unwrap();
+    read.headers.remove("host");
+    assert_eq!((len, &read.target), (text.len(), &request.target));
+    assert_eq!(read.headers.iter().count(), request.headers.iter().count());
+}
+
+fn check_body(framing: Framing, mut rest: &[u8]) {
+    let mut decoder = Decoder::new(framing);
+    while let Ok(Step::Data(len) | Step::Skip(len)) = decoder.step(rest) {
+        rest = &rest[len..];
     }
 }
 
-fn check_ranges(request: &HeaderMap, response: &HeaderMap) {
+fn check_ranges(request: &Headers, response: &Headers) {
     for wanted in range::wanted(request) {
         let widened = wanted.widened(64);
         let _ = widened.to_field();
@@ -50,38 +82,48 @@ fn check_ranges(request: &HeaderMap, response: &HeaderMap) {
     }
 }
 
-fn check_storing(request: &HeaderMap, response: &HeaderMap) {
+fn check_storing(request: &Request, response: &ResponseHead) -> Option<()> {
+    let (said, slices) = (
+        (response.status, &response.headers),
+        Slices { id: 1, len: 64 },
+    );
     let exchange = Exchange {
         request,
-        status: StatusCode::OK,
-        response,
+        candidate: &Candidate::new(said, None, slices, NOW_MS)?,
+        stored: None,
         sent_at: NOW_MS - 10,
-        received_at: NOW_MS,
     };
-    if let Some(terms) = exchange.terms(&HttpSettings::default()) {
-        assert!(!Directives::of_response(response).private);
-        assert!(
-            !response.contains_key("set-cookie")
-                || terms.personal_fields.contains(&http::header::SET_COOKIE)
-        );
-        let wishes = Directives::of(request);
-        let _ = terms.freshness.use_for(&wishes, NOW_MS + 1000);
-        let _ = terms.freshness.survives_error(&wishes, NOW_MS + 1000);
-    }
+    let admission = admit::admit(&exchange, &HttpSettings::default()).ok()?;
+    let stored = admission.response();
+    assert!(!Directives::of_response(&response.headers).private);
+    assert!(!stored.headers.contains("set-cookie"));
     // A zero would pass for the start of another part of the store's key.
-    assert!(!vary::selection(&vary::names(response), request).contains(&0));
+    assert!(!vary::selection(&vary::names(&stored.headers), &request.headers).contains(&0));
+    for part in respond::lay_out(request, stored, false, NOW_MS + 1000).parts {
+        if let Part::Body(bytes) = part {
+            assert!(bytes.start <= bytes.end && bytes.end <= stored.meta.len.unwrap_or(u64::MAX));
+        }
+    }
+    Some(())
 }
 
-// The input is a line with a host and a target, a request's fields, a zero, and a response's.
+/// The input is a request's head, a response's head, and a body that serves for both.
+fn check(input: &[u8]) -> Option<()> {
+    let (mut request, len) = head::parse_request(input, MAX_FIELDS).ok()??;
+    let rest = &input[len..];
+    let framing = Framing::of_request(request.version, &mut request.headers).ok()?;
+    let request = Request::new(request, false, Some([127, 0, 0, 1].into())).ok()?;
+    check_url(&request.url);
+    check_sending(&request);
+    let (mut response, len) = head::parse_response(rest, MAX_FIELDS).ok()??;
+    check_body(framing, &rest[len..]);
+    let framing = Framing::of_response(&request.method, response.status, &mut response.headers);
+    check_body(framing.ok()?, &rest[len..]);
+    fields::strip_hop_by_hop(&mut response.headers);
+    check_ranges(&request.headers, &response.headers);
+    check_storing(&request, &response)
+}
+
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let (line, rest) = fields::split_once(input, b'\n').unwrap_or((input, b""));
-    check_url(line);
-    let (request, response) = fields::split_once(rest, 0).unwrap_or((rest, rest));
-    let (mut request, response) = (headers(request), headers(response));
-    fields::strip_hop_by_hop(&mut request);
-    assert!(!request.contains_key("hashroute-errand"));
-    check_ranges(&request, &response);
-    check_storing(&request, &response);
-    let _ = conditional::is_not_modified(&request, &response);
-    let _ = conditional::allows_range(&request, &response);
+    check(input);
 });

@@ -155,10 +155,7 @@ impl Driver<'_> {
                 self.rng.usize(..OBJECTS),
             );
             match way {
-                Way::Put => {
-                    let version = wait_for("a PUT to succeed", || Client::of(node).put(object));
-                    self.acknowledge(object, version, Some(node), format!("PUT at n{node}"));
-                }
+                Way::Put => self.put(node, object),
                 Way::Delete => self.delete(node, object),
                 // The command would wait long for a frozen node.
                 Way::PurgeCommand if fault != Fault::Freeze => self.purge(fault, None, object),
@@ -168,9 +165,18 @@ impl Driver<'_> {
         }
     }
 
+    fn put(&mut self, node: usize, object: usize) {
+        let version = wait_for("a PUT to succeed", || Client::of(node).put(object));
+        self.acknowledge(object, version, Some(node), format!("PUT at n{node}"));
+    }
+
     /// The cache learns of it from a reload.
     fn delete(&mut self, node: usize, object: usize) {
         let status = if self.rng.bool() { 404 } else { 410 };
+        // To be gone once more is no change.
+        if self.origin.is_gone(object) {
+            self.put(node, object);
+        }
         let version = self.origin.edit(object, Edit::Delete(status));
         let reload = Get {
             is_reload: true,

@@ -56,6 +56,10 @@ impl Origin {
         state.version
     }
 
+    pub(super) fn is_gone(&self, object: usize) -> bool {
+        self.0.lock().unwrap()[object].gone.is_some()
+    }
+
     fn serve(&self, stream: TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
         // No close comes from a node whose namespace has gone.

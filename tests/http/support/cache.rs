@@ -124,10 +124,15 @@ impl Cache {
     }
 
     pub(crate) fn start_node(&self, index: usize, file: &str) -> Daemon {
+        Daemon::start(&mut self.node_command(index, file))
+    }
+
+    pub(crate) fn node_command(&self, index: usize, file: &str) -> Command {
         let mut command = hashroute();
         command.args(["node", "--name", &format!("n{index}"), "--state-dir"]);
         command.arg(self.path("state")).arg("--config");
-        Daemon::start(command.arg(self.path(file)))
+        command.arg(self.path(file));
+        command
     }
 
     /// Ends a node with `signal`, and waits until it has gone.

@@ -10,6 +10,7 @@ use std::thread;
 use super::Message;
 
 pub(crate) const FRESH: &str = "Cache-Control: max-age=600";
+pub(crate) const OLD_DATE: &str = "Mon, 01 Jan 2024 00:00:00 GMT";
 /// A prime, so that a slice in the wrong place shows.
 const PERIOD: usize = 1_000_003;
 
@@ -23,7 +24,14 @@ impl Origin {
     pub(crate) fn start(
         answer: impl Fn(&Message, &mut TcpStream) -> io::Result<()> + Send + Sync + 'static,
     ) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::start_at(([127, 0, 0, 1], 0).into(), answer)
+    }
+
+    pub(crate) fn start_at(
+        address: SocketAddr,
+        answer: impl Fn(&Message, &mut TcpStream) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
         let (address, seen) = (
             listener.local_addr().unwrap(),
             Arc::<Mutex<Vec<_>>>::default(),
@@ -113,12 +121,32 @@ pub(crate) fn send_file(
     version: u64,
     len: u64,
 ) -> io::Result<()> {
-    let (tag, range) = (format!("\"{version}\""), request.field("range"));
-    let mut fields = format!("{FRESH}\nETag: {tag}\nAccept-Ranges: bytes\n");
+    send_file_with(
+        request,
+        out,
+        &format!("{FRESH}\nETag: \"{version}\""),
+        version,
+        len,
+    )
+}
+
+/// The same, with other `fields`.
+pub(crate) fn send_file_with(
+    request: &Message,
+    out: &mut TcpStream,
+    fields: &str,
+    version: u64,
+    len: u64,
+) -> io::Result<()> {
+    let (range, is_current) = (
+        request.field("range"),
+        fields.contains(&request.field("if-range")),
+    );
+    let mut fields = format!("{fields}\nAccept-Ranges: bytes\n");
     let range = range
         .strip_prefix("bytes=")
         .and_then(|range| range.split_once('-'));
-    let range = range.filter(|_| !request.has("if-range") || request.field("if-range") == tag);
+    let range = range.filter(|_| is_current);
     let bytes = match range.map(|(first, last)| (first.parse(), last.parse::<u64>())) {
         Some((Ok(first), _)) if first >= len => return reply(out, 416, "", ""),
         Some((Ok(first), last)) => first..last.map_or(len, |last| len.min(last + 1)),
