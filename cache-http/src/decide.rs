@@ -84,7 +84,8 @@ pub(crate) fn may_share(request: &Request, arrived: &CachedResponse, now: u64) -
     held_for < freshness.lifetime + freshness.while_revalidating && suits(request, arrived)
 }
 
-fn insists_on_origin(asked: &Directives, age: u64) -> bool {
+/// Whether the request takes no stored response of this age.
+pub(crate) fn insists_on_origin(asked: &Directives, age: u64) -> bool {
     asked.no_cache || asked.max_age.is_some_and(|most| age >= most)
 }
 

@@ -92,9 +92,10 @@ pub(crate) fn describe_client(headers: &mut Headers, client: IpAddr, url: &HttpU
 fn names_only_addresses(member: &[u8]) -> bool {
     member.split(|&byte| byte == b';').all(|pair| {
         let pair = pair.trim_ascii().to_ascii_lowercase();
-        let address = match pair.strip_prefix(b"for=").or(pair.strip_prefix(b"by=")) {
-            Some([b'"', address @ .., b'"'] | address) => address,
-            None => return false,
+        let Some([b'"', address @ .., b'"'] | address) =
+            pair.strip_prefix(b"for=").or(pair.strip_prefix(b"by="))
+        else {
+            return false;
         };
         (address.iter()).all(|byte| byte.is_ascii_alphanumeric() || b".:[]_-".contains(byte))
     })

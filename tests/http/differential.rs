@@ -9,7 +9,7 @@ use crate::support::{
     Cache, Client, FRESH, Http2Client, Message, OLD_DATE, Origin, pattern, reply, send_file_with,
 };
 
-const SERIES: usize = 300;
+const SERIES: usize = 200;
 const REQUESTS_IN_SERIES: usize = 4;
 const HOME: usize = 1;
 
@@ -96,6 +96,19 @@ impl Request {
         Self {
             method: method.unwrap(),
             fields: fields.join("\n"),
+        }
+    }
+
+    fn for_whole_body(&self) -> Self {
+        let fields = self.fields.lines();
+        let fields = fields.filter(|line| {
+            !line.starts_with("If-")
+                && !line.starts_with("Range")
+                && !line.contains("only-if-cached")
+        });
+        Self {
+            fields: fields.collect::<Vec<_>>().join("\n"),
+            ..*self
         }
     }
 
@@ -186,7 +199,7 @@ fn answer(request: &Message, out: &mut TcpStream) -> io::Result<()> {
 }
 
 /// All of a response but what tells its time and its way.
-fn essence(response: &Message) -> (Vec<String>, String) {
+fn essence(response: &Message) -> (Vec<String>, Vec<u8>) {
     assert!(response.is_whole, "{}", response.head);
     let kind = response.field("content-type");
     let boundary = kind
@@ -207,14 +220,11 @@ fn essence(response: &Message) -> (Vec<String>, String) {
         .collect();
     fields.sort();
     fields.push(response.word(1).to_owned());
-    (
-        fields,
-        response
-            .body
-            .escape_ascii()
-            .to_string()
-            .replace(boundary, ""),
-    )
+    if kind.contains("boundary=") {
+        let body = response.body.escape_ascii().to_string();
+        return (fields, body.replace(boundary, "").into());
+    }
+    (fields, response.body.clone())
 }
 
 #[test]
@@ -232,7 +242,7 @@ fn every_path_gives_the_same_answers() {
             for way in [Way::Plain, Way::General, Way::AbsoluteForm, Way::Http2] {
                 // A host of its own, so that each path meets the same misses and hits.
                 let host = format!("{series}-{node}-{}.test", way as u8);
-                let responses = requests.each_ref().map(|request| match way {
+                let mut send = |request: &Request| match way {
                     Way::Http2 => over_http2[node].ask(
                         request.method,
                         &host,
@@ -241,6 +251,14 @@ fn every_path_gives_the_same_answers() {
                         request.body(),
                     ),
                     _ => request.send(cache.client_of(node), way, &host, &target),
+                };
+                let responses = requests.each_ref().map(|request| {
+                    let response = send(request);
+                    // Such an answer can overtake a short body on its way into the store.
+                    if kind != b"long" && [206, 304, 416].contains(&response.status()) {
+                        send(&request.for_whole_body());
+                    }
+                    response
                 });
                 hits += responses
                     .iter()

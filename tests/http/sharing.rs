@@ -1,6 +1,7 @@
 //! What one client sends changes nothing for another, and reaches the origin as it was written.
 
 use std::fs;
+use std::io::Write;
 use std::thread;
 
 use testkit::wait_until;
@@ -327,4 +328,21 @@ fn a_client_that_is_no_longer_allowed_loses_its_open_connection() {
     fs::write(&file, text.replace("['127.0.0.1']", "['127.0.0.2']")).unwrap();
     wait_until("the change", || cache.count("dropped_not_allowed") > 0);
     assert!(client.gets_closed());
+}
+
+#[test]
+fn a_reload_does_not_join_a_body_that_is_already_arriving() {
+    let origin = Origin::start(|request, out| {
+        if request.has("cache-control") {
+            return reply(out, 200, FRESH, "new");
+        }
+        write!(
+            out,
+            "HTTP/1.1 200 OK\r\n{FRESH}\r\nContent-Length: 9\r\n\r\nold"
+        )
+    });
+    let cache = Cache::before(&origin);
+    let mut first = cache.client();
+    first.ask("GET /", "").head();
+    assert_eq!(cache.get("/", "Cache-Control: no-cache").text(), "new");
 }

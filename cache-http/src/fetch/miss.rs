@@ -233,8 +233,14 @@ impl MissHandler<'_> {
         if let Some((mut writer, body)) = writer.zip(body.as_ref()) {
             writer.lock =
                 (self.lock.take()).filter(|_| is_shareable && (waits_for_body || !is_stored));
-            // It first runs when this task waits, by which time the client is among its readers.
-            tokio::task::spawn_local(writer.run(Remainder::new(response.body, body.asked.start)));
+            let writing = writer.run(Remainder::new(response.body, body.asked.start));
+            if body.asked.is_empty() {
+                // With no last bytes to hold back, the head waits for the record.
+                Box::pin(writing).await;
+            } else {
+                // It first runs when this task waits, by which time the client is among its readers.
+                tokio::task::spawn_local(writing);
+            }
         }
         Fetched::Cached(Box::new(CachedFetch {
             source: BodySource {

@@ -91,7 +91,7 @@ impl BodySource {
             // It has changed, so the next request must start afresh.
             Ok(_) => storage.remove(&self.key),
             Err(_) if displace::supersedes(request, said, known, now_ms()) => {
-                storage.remove(&self.key)
+                storage.remove(&self.key);
             }
             Err(_) => {}
         }

@@ -167,7 +167,7 @@ impl HitHandler {
                     Reading::Broken if is_own_fetch => break,
                     // An origin that cannot resume would likely break off again.
                     Reading::Broken if !meta.is_resumable && !cursor.body().is_from_member => {
-                        self.sent = None
+                        self.sent = None;
                     }
                     Reading::Broken | Reading::Gone => {}
                 }

@@ -161,7 +161,7 @@ impl Lookup {
             .headers
             .contains("authorization")
             .then_some(audience);
-        let mut waits = 0;
+        let (is_reload, mut waits) = (decide::insists_on_origin(&request.directives, 0), 0);
         loop {
             // What is found after this is taken is the only thing that may be stored again with it.
             let permit = session.permit();
@@ -173,6 +173,8 @@ impl Lookup {
             let (lock, waiter) =
                 match shares.then(|| acquire(&session, &self.key, only_for, &permit)) {
                     Some(Ok(lock)) => (Some(lock), None),
+                    // A reload wants nothing that the origin said before it was asked.
+                    Some(Err(waiter)) if is_reload && waiter.has_outcome() => (None, None),
                     Some(Err(waiter)) => (None, Some(waiter)),
                     None => (None, None),
                 };

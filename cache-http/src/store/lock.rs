@@ -127,6 +127,10 @@ impl Drop for CacheLock {
 }
 
 impl Waiter {
+    pub(crate) fn has_outcome(&self) -> bool {
+        self.outcome.borrow().is_some()
+    }
+
     /// `None` if the fetch was given up.
     pub(crate) async fn outcome(mut self) -> Option<Outcome> {
         self.outcome.wait_for(Option::is_some).await.ok()?.clone()

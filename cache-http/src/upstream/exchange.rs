@@ -82,7 +82,7 @@ pub(super) async fn send(
 ) -> Result<Response, Failed> {
     let unreachable = |error: io::Error| (Failure::Unreachable, error.to_string());
     let count = || {
-        (limits.origin_tally.iter()).for_each(|tally| tally.counters.count(Counter::OriginFetches))
+        (limits.origin_tally.iter()).for_each(|tally| tally.counters.count(Counter::OriginFetches));
     };
     count();
     pool.refresh_addresses().await.map_err(unreachable)?;

@@ -75,10 +75,10 @@ fn a_purge_command_that_missed_the_home_need_not_be_repeated() {
 #[test]
 fn a_404_or_410_reaches_a_home_that_was_down() {
     change_while_the_home_is_down(Signal::SIGTERM, |document, cache| {
-        delete(document, cache, 404)
+        delete(document, cache, 404);
     });
     change_while_the_home_is_down(Signal::SIGKILL, |document, cache| {
-        delete(document, cache, 410)
+        delete(document, cache, 410);
     });
 }
 

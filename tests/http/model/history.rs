@@ -8,6 +8,9 @@ use super::content::{self, Stamp};
 /// How many of an object's changes a report shows.
 const SHOWN: usize = 5;
 
+/// What is wrong with a response that the test picks out.
+type Rule<'a> = (&'a str, &'a dyn Fn(&Read) -> bool);
+
 /// A GET and its response.
 pub(super) struct Read {
     pub(super) node: usize,
@@ -58,12 +61,12 @@ pub(super) struct History {
 impl History {
     /// Describes the first response that broke each rule, and says how many did.
     pub(super) fn faults(&self) -> Vec<String> {
-        let rules: [(&str, &dyn Fn(&Read) -> bool); 3] = [
+        let rules: [Rule<'_>; 3] = [
             ("were not of the URL asked for", &is_garbled),
             ("held another user's content", &is_leaked),
             ("held invalidated content", &|read| self.is_outdated(read)),
         ];
-        let fault = |(fault, breaks): (&str, &dyn Fn(&Read) -> bool)| {
+        let fault = |(fault, breaks): Rule<'_>| {
             let wrong: Vec<_> = self.reads.iter().filter(|read| breaks(read)).collect();
             let story = self.story(wrong.iter().min_by_key(|read| read.began)?);
             let (wrong, all) = (wrong.len(), self.reads.len());
