@@ -85,6 +85,10 @@ impl Journal {
         Some(Err(io::Error::other(cause.clone())))
     }
 
+    pub(super) fn is_closed(&self) -> bool {
+        self.queue.lock().is_closed
+    }
+
     pub(super) fn close(&self) {
         self.queue.lock().is_closed = true;
         self.has_work.notify_one();

@@ -216,7 +216,8 @@ impl Log {
         let Some(feed) = self.feeds.get(&id).filter(|feed| offset >= feed.start) else {
             return earlier;
         };
-        let from = earlier.max(feed.start);
+        // A feed that was forgotten and has come back may be shorter than it was.
+        let from = earlier.clamp(feed.start, feed.whole_end);
         let to = offset.clamp(from, feed.end().min(from + MAX_SEARCH_BYTES).max(from));
         feed.records(from, to).last().map_or(from, |last| last.1)
     }

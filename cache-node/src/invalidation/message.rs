@@ -1,5 +1,7 @@
 //! What one node tells another about the log. `docs/wire-format.md` has the layout.
 
+use xxhash_rust::xxh64::xxh64;
+
 use super::log::{Chunk, FeedId, Position};
 
 /// With these bounds a message fits in IPv6's least MTU, so it never needs fragments.
@@ -36,6 +38,10 @@ pub(super) struct Message<'a> {
 
 pub(super) fn take_word(bytes: &mut &[u8]) -> Option<u64> {
     Some(u64::from_be_bytes(bytes.split_off(..8)?.try_into().ok()?))
+}
+
+pub(super) fn checksum(bytes: &[u8]) -> [u8; 4] {
+    (xxh64(bytes, 0) as u32).to_be_bytes()
 }
 
 pub(super) fn put_words(out: &mut Vec<u8>, words: &[u64]) {
@@ -76,11 +82,14 @@ impl<'a> Message<'a> {
             put_words(&mut out, &[feed, end]);
         }
         self.chunk.inspect(|chunk| chunk.write(&mut out));
+        // UDP's is weak, and a wrong byte in a feed would be passed on and kept.
+        out.extend(checksum(&out));
         out
     }
 
-    pub(super) fn parse(mut bytes: &'a [u8]) -> Option<Self> {
-        let bytes = &mut bytes;
+    pub(super) fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let is_whole = |&(body, sum): &(&[u8], &[u8; 4])| checksum(body) == *sum;
+        let bytes = &mut bytes.split_last_chunk().filter(is_whole)?.0;
         let (run, stamp, echo) = (take_word(bytes)?, take_word(bytes)?, take_word(bytes)?);
         let &[flags, offers, answers] = bytes.split_off(..3)? else {
             return None;

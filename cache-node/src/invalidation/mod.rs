@@ -1,19 +1,25 @@
 //! Invalidations that reach every node and outlast restarts. `docs/invalidation.md` gives the rules.
 //!
 //! ```text
-//! record ─▶ log ─▶ replica     what nodes tell each other; no I/O, so a simulation can drive it
+//! record ─▶ log ─▶ replica ─▶ peer, contact      what nodes tell each other, and who waits for whom
 //!                     │
-//!                  service ─▶ permit, recent    stop fetches under way from storing
-//!                     ├─────▶ trust             keeps hits from what may be invalid
-//!                     ├─────▶ sweeper           takes purged entries out of the store
-//!                     └─────▶ journal           keeps the log on disk
+//!                   state ──▶ saved              no I/O down to here, so a simulation can drive it
+//!                     │
+//! purge, intent ─▶ service ─▶ permit, recent     stop fetches under way from storing
+//!                     ├─────▶ trust              keeps hits from what may be invalid
+//!                     ├─────▶ sweeper            takes purged entries out of the store
+//!                     └─────▶ journal            keeps the log on disk
 //! ```
 
+mod clock;
+mod contact;
+mod intent;
 mod journal;
 mod log;
 mod message;
 mod peer;
 mod permit;
+mod purge;
 mod recent;
 mod record;
 mod replica;
@@ -21,12 +27,14 @@ mod saved;
 mod service;
 #[cfg(test)]
 mod simulation;
+mod state;
 mod sweeper;
 mod threads;
 mod trust;
 
+pub use self::intent::Intent;
 pub use self::permit::StorePermit;
 pub use self::recent::{PurgeCount, RecentPurges};
-pub use self::service::{Intent, Invalidations, Progress};
+pub use self::service::{Invalidations, Progress};
 pub(crate) use self::threads::Threads;
 pub use self::trust::{Standing, Trust, TrustEpoch};

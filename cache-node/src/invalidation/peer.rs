@@ -1,11 +1,13 @@
-//! What a node knows of another node's log, and of its contact with that node.
+//! What a node knows of another node and its log.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use rustc_hash::FxHashMap;
 
+use super::contact::Contact;
 use super::log::{FeedId, Log, Position};
+use super::message::Message;
 
 /// Whether a node keeps the log, as its answers to probes say.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,7 +18,6 @@ pub(super) enum Ability {
     KeepsNone,
 }
 
-/// Times are in milliseconds.
 pub(super) struct Peer {
     pub(super) address: SocketAddr,
     pub(super) ability: Ability,
@@ -33,16 +34,9 @@ pub(super) struct Peer {
     /// No more chunks are sent until it has had this stamp.
     pub(super) chunks_sent: u64,
     pub(super) sent_at: u64,
-    /// When messages last went both ways.
-    pub(super) contact_at: Option<u64>,
-    /// Until then it may be serving hits in the belief that it hears of all invalidations.
-    pub(super) waited_for_until: u64,
-    /// Since this node started or woke, it has neither caught up with this one nor given up.
-    pub(super) is_awaited: bool,
+    pub(super) contact: Contact,
     /// Whether this node has caught up with it since starting.
     pub(super) is_synced: bool,
-    /// While it has records that this node lacks: the time from which that keeps hits back.
-    pub(super) ahead_from: Option<u64>,
 }
 
 impl Peer {
@@ -57,14 +51,17 @@ impl Peer {
             echo: 0,
             chunks_sent: 0,
             sent_at: 0,
-            contact_at: None,
-            waited_for_until: 0,
-            is_awaited: false,
+            contact: Contact::default(),
             is_synced: false,
-            ahead_from: None,
         };
         peer.start_run(0, log);
         peer
+    }
+
+    /// Whether a message is from a run that has ended, and was overtaken by the next one's.
+    pub(super) fn has_outlived(&self, message: &Message<'_>) -> bool {
+        // The echo lets in a new run whose clock was set back.
+        message.run != self.run && message.stamp < self.stamp && message.echo <= self.echo
     }
 
     /// A new run may have lost the end of any feed.
@@ -104,9 +101,5 @@ impl Peer {
     pub(super) fn may_hold_invalid(&self, key: &[u8], log: &Log) -> bool {
         let mut lacking = self.lacking.iter();
         lacking.any(|(&feed, &from)| log.has_covering((feed, from), key))
-    }
-
-    pub(super) fn has_contact_within(&self, time: u64, now: u64) -> bool {
-        self.contact_at.is_some_and(|at| now < at + time)
     }
 }

@@ -7,7 +7,9 @@ use parking_lot::Mutex;
 
 /// The keys that are being fetched. It has no more entries than there are fetches.
 #[derive(Clone, Default)]
-pub(super) struct Permits(Arc<Mutex<HashMap<Arc<[u8]>, Weak<Shared>>>>);
+pub(super) struct Permits(Arc<Mutex<Table>>);
+
+type Table = HashMap<Arc<[u8]>, Weak<Shared>>;
 
 struct Shared {
     table: Permits,

@@ -22,6 +22,14 @@ pub(super) enum Cause {
 }
 
 impl Record {
+    pub(super) const PURGE_OF_ALL: Self = Self {
+        key: Vec::new(),
+        cause: Cause::Purge {
+            id: 0,
+            as_prefix: true,
+        },
+    };
+
     pub(super) fn covers(&self, key: &[u8]) -> bool {
         match self.cause {
             Cause::Purge {

@@ -7,20 +7,15 @@
 
 use std::net::SocketAddr;
 
+use super::clock::{ANSWER_TIME, Clock, LEASE, Moment, ROUND, SILENCE};
+use super::contact::Contact;
 use super::log::{Chunk, FeedId, Log, News, Position};
 use super::message::{MAX_CHUNK_BYTES, MAX_POSITIONS, Message, flag};
 use super::peer::{Ability, Peer};
 use super::record::Record;
 
-/// All times are in milliseconds.
-const ROUND: u64 = 100;
-/// The time between tries while something is awaited.
+/// The milliseconds between tries while something is awaited.
 const RETRY: u64 = 5;
-const LEASE: u64 = 1000;
-/// How long after its last word a node is waited for: its lease, and two rounds to spare.
-pub(super) const SILENCE: u64 = LEASE + 250;
-/// How long a node that has started or woken waits for another's first answer.
-const ANSWER_TIME: u64 = 500;
 const CHUNKS_AT_ONCE: usize = 16;
 /// Stamps are times with this many bits to count in, so that an echo shows its age.
 const STAMP_BITS: u32 = 10;
@@ -35,15 +30,26 @@ pub(super) enum CatchUp {
     Complete,
 }
 
+/// A record that this node has published.
+#[derive(Clone, Copy)]
+pub(super) struct Published {
+    end: u64,
+    /// By this running time, a node that is in contact and lacks it has stopped using its store.
+    deadline: u64,
+}
+
 pub(super) struct Replica {
     pub(super) log: Log,
     run: FeedId,
     peers: Vec<Peer>,
     stamp: u64,
+    clock: Clock,
     round_at: u64,
     /// Only a message that echoes a later stamp says anything of the present.
     woke_stamp: u64,
-    woke_at: u64,
+    /// The running time at which it last stood still, and its stamp then.
+    resumed_at: u64,
+    resumed_stamp: u64,
     catch_up: CatchUp,
     is_leaving: bool,
     /// The messages to send.
@@ -58,9 +64,11 @@ impl Replica {
             run,
             peers: Vec::new(),
             stamp: now << STAMP_BITS,
+            clock: Clock::new(now),
             round_at: now,
             woke_stamp: now << STAMP_BITS,
-            woke_at: now,
+            resumed_at: 0,
+            resumed_stamp: now << STAMP_BITS,
             catch_up: if is_first_run {
                 CatchUp::Complete
             } else {
@@ -77,7 +85,7 @@ impl Replica {
         for &address in addresses {
             if self.index_of(address).is_none() {
                 let mut peer = Peer::new(address, &self.log);
-                peer.waited_for_until = now + ANSWER_TIME;
+                peer.contact.wait_out_lease(self.clock.at(now));
                 self.peers.push(peer);
             }
         }
@@ -98,80 +106,94 @@ impl Replica {
         };
         peer.ability = ability;
         if ability == Ability::KeepsNone {
-            (peer.is_awaited, peer.is_synced) = (false, true);
-            (peer.waited_for_until, peer.ahead_from) = (0, None);
+            (peer.contact, peer.is_synced) = (Contact::default(), true);
             self.judge_catch_up();
         }
     }
 
     /// Holds hits back until each node has been caught up with, or has had its time to answer.
     pub(super) fn wake(&mut self, now: u64) {
-        (self.woke_at, self.woke_stamp, self.round_at) = (now, self.stamp, now);
+        (self.woke_stamp, self.round_at) = (self.stamp, now);
+        self.resume(now, Contact::await_catch_up);
+    }
+
+    fn resume(&mut self, now: u64, renew: fn(&mut Contact, Moment)) {
+        self.clock.advance(now);
+        let now = self.clock.at(now);
+        (self.resumed_at, self.resumed_stamp) = (now.running, self.stamp);
         for peer in &mut self.peers {
             if peer.ability != Ability::KeepsNone {
-                (peer.is_awaited, peer.waited_for_until) = (true, now + ANSWER_TIME);
-                (peer.contact_at, peer.sent_at) = (None, 0);
+                renew(&mut peer.contact, now);
+                peer.sent_at = 0;
             }
         }
     }
 
     /// A clock that was set back hides how long the process stood still, so that counts too.
-    fn notice_pause(&mut self, now: u64) {
+    fn notice_pause(&mut self, now: u64) -> Moment {
         if !(self.round_at..self.round_at + LEASE).contains(&now) {
             self.wake(now);
+        } else if self.clock.has_stalled(now) {
+            // A node that came back meanwhile has given up on this one, and is using its store.
+            self.resume(now, Contact::wait_out_lease);
         }
+        self.clock.at(now)
     }
 
     /// Sends what is due, and gives the time until the next call.
     pub(super) fn tick(&mut self, now: u64) -> u64 {
-        self.notice_pause(now);
-        let is_round = now >= self.round_at + ROUND;
+        let now = self.notice_pause(now);
+        self.clock.advance(now.wall);
+        let is_round = now.wall >= self.round_at + ROUND;
         if is_round {
-            self.round_at = now;
+            self.round_at = now.wall;
         }
-        let is_heard = |peer: &Peer| peer.has_contact_within(ANSWER_TIME, now);
+        let is_heard = |peer: &Peer| peer.contact.is_within(ANSWER_TIME, now);
         // A node that is cut off asks often, to learn at once that it is back.
         let is_cut_off = !self.peers.iter().any(is_heard);
         let retry = RETRY * self.peers.len().div_ceil(8) as u64;
-        let mut wait = self.round_at + ROUND - now;
+        let mut wait = self.round_at + ROUND - now.wall;
         for index in 0..self.peers.len() {
             let peer = &mut self.peers[index];
-            if !is_heard(peer) {
-                peer.is_awaited &= now < self.woke_at + ANSWER_TIME;
-                peer.ahead_from = None;
-            }
-            let is_urgent = peer.is_awaited
+            peer.contact.give_up_if_silent(now);
+            let is_urgent = peer.contact.is_awaited()
                 || (is_cut_off && peer.ability == Ability::KeepsLog)
                 || (is_heard(peer) && !peer.lacking.is_empty());
             if is_urgent {
                 wait = wait.min(retry);
             }
-            if is_round || (is_urgent && now >= peer.sent_at + retry) {
-                let wants_reply = peer.is_awaited || !is_heard(peer);
+            if is_round || (is_urgent && now.wall >= peer.sent_at + retry) {
+                let wants_reply = peer.contact.is_awaited() || !is_heard(peer);
                 self.send(index, Vec::new(), wants_reply, now);
             }
         }
         wait
     }
 
-    /// Adds a record to this node's feed and sends it out. Gives its position and its bytes.
-    pub(super) fn publish(&mut self, record: &Record, now: u64) -> (Position, Vec<u8>) {
-        self.notice_pause(now);
-        let (bytes, offset) = (record.to_bytes(), self.log.end(self.run));
-        self.append(Chunk {
+    /// Adds a record to this node's feed and sends it out. `keep` is given it for the journal.
+    pub(super) fn publish<R>(
+        &mut self,
+        record: &Record,
+        now: u64,
+        keep: impl FnOnce(Chunk<'_>) -> R,
+    ) -> (Published, R) {
+        let now = self.notice_pause(now);
+        let chunk = Chunk {
             feed: self.run,
-            offset,
+            offset: self.log.end(self.run),
             dropped_purges_end: None,
-            bytes: &bytes,
-        });
+            bytes: &record.to_bytes(),
+        };
+        self.append(chunk);
         for index in 0..self.peers.len() {
             let peer = &self.peers[index];
-            if now < peer.waited_for_until && peer.echo >= peer.chunks_sent {
+            if peer.contact.is_waited_for(now) && peer.echo >= peer.chunks_sent {
                 self.send_chunks(index, true, now);
                 self.send(index, Vec::new(), false, now);
             }
         }
-        ((self.run, offset), bytes)
+        let (end, deadline) = (self.log.end(self.run), now.running + SILENCE);
+        (Published { end, deadline }, keep(chunk))
     }
 
     fn append(&mut self, chunk: Chunk<'_>) -> Option<News> {
@@ -190,8 +212,8 @@ impl Replica {
         message: &Message<'_>,
         now: u64,
     ) -> Option<News> {
-        self.notice_pause(now);
-        let index = self.index_of(from)?;
+        let now = self.notice_pause(now);
+        let index = (self.index_of(from)).filter(|&at| !self.peers[at].has_outlived(message))?;
         let news = message.chunk.and_then(|chunk| self.append(chunk));
         let peer = &mut self.peers[index];
         peer.ability = Ability::KeepsLog;
@@ -206,7 +228,7 @@ impl Replica {
         }
         let peer = &self.peers[index];
         let is_answer = !message.answers.is_empty() && peer.echo >= peer.chunks_sent;
-        let wants_reply = peer.is_awaited && !message.has(flag::IN_CONTACT);
+        let wants_reply = peer.contact.is_awaited() && !message.has(flag::IN_CONTACT);
         let has_more = is_answer && !peer.lacking.is_empty();
         if has_more {
             self.send_chunks(index, false, now);
@@ -219,29 +241,30 @@ impl Replica {
         news
     }
 
-    fn note_contact(&mut self, index: usize, message: &Message<'_>, now: u64) {
+    fn note_contact(&mut self, index: usize, message: &Message<'_>, now: Moment) {
         let peer = &mut self.peers[index];
         peer.stamp = message.stamp;
-        if message.has(flag::LEAVING) {
-            (peer.contact_at, peer.waited_for_until) = (None, 0);
-            return;
-        }
         let is_ahead = (message.offers.iter()).any(|&(feed, end)| self.log.end(feed) < end);
         if is_ahead {
-            // A node that is in contact waits for this one, so what it offers is not yet acknowledged.
-            let is_waiting = message.has(flag::IN_CONTACT) && peer.has_contact_within(LEASE, now);
-            let from = now + if is_waiting { LEASE / 2 } else { 0 };
-            peer.ahead_from = Some(from.min(peer.ahead_from.unwrap_or(from)));
+            peer.contact.note_lead(message.has(flag::IN_CONTACT), now);
+        }
+        if message.has(flag::LEAVING) {
+            // If this lay in the socket during a pause, a later run may be serving by now.
+            if message.echo > self.resumed_stamp {
+                peer.contact.note_leaving();
+            }
+            return;
         }
         let is_recent = (self.woke_stamp + 1..=self.stamp).contains(&message.echo)
-            && now < (message.echo >> STAMP_BITS) + SILENCE;
+            && now.wall < (message.echo >> STAMP_BITS) + SILENCE;
         if !is_recent {
             return;
         }
         peer.echo = peer.echo.max(message.echo);
-        (peer.contact_at, peer.waited_for_until) = (Some(now), now + SILENCE);
+        peer.contact.note_exchange(now);
         if !is_ahead && message.has(flag::IN_CONTACT) && message.has(flag::COMPLETE) {
-            (peer.is_awaited, peer.is_synced, peer.ahead_from) = (false, true, None);
+            peer.contact.note_caught_up();
+            peer.is_synced = true;
             if message.has(flag::CAUGHT_UP) {
                 self.catch_up = CatchUp::Complete;
             }
@@ -258,7 +281,7 @@ impl Replica {
     }
 
     /// Sends a node what it has said that it lacks, or else just what is new in this node's feed.
-    fn send_chunks(&mut self, index: usize, only_own: bool, now: u64) {
+    fn send_chunks(&mut self, index: usize, only_own: bool, now: Moment) {
         let peer = &self.peers[index];
         let positions: Vec<_> = if only_own {
             vec![(self.run, peer.end(self.run).unwrap_or(0))]
@@ -283,7 +306,7 @@ impl Replica {
         }
     }
 
-    fn send(&mut self, index: usize, answers: Vec<Position>, wants_reply: bool, now: u64) {
+    fn send(&mut self, index: usize, answers: Vec<Position>, wants_reply: bool, now: Moment) {
         let lacking = &self.peers[index].lacking;
         let offers = lacking.keys().take(MAX_POSITIONS);
         let message = Message {
@@ -296,17 +319,17 @@ impl Replica {
         self.post(index, message, now);
     }
 
-    fn post(&mut self, index: usize, mut message: Message<'_>, now: u64) {
+    fn post(&mut self, index: usize, mut message: Message<'_>, now: Moment) {
         let peer = &mut self.peers[index];
         if peer.ability != Ability::KeepsLog {
             return;
         }
-        self.stamp = (self.stamp + 1).max(now << STAMP_BITS);
+        self.stamp = (self.stamp + 1).max(now.wall << STAMP_BITS);
         (message.run, message.stamp, message.echo) = (self.run, self.stamp, peer.stamp);
-        message.flags |= (u8::from(peer.has_contact_within(SILENCE, now)) * flag::IN_CONTACT)
+        message.flags |= (u8::from(peer.contact.is_within(SILENCE, now)) * flag::IN_CONTACT)
             | (u8::from(self.catch_up == CatchUp::Complete) * flag::CAUGHT_UP)
             | (u8::from(self.is_leaving) * flag::LEAVING);
-        peer.sent_at = now;
+        peer.sent_at = now.wall;
         self.outbox.push((peer.address, message.to_bytes()));
     }
 
@@ -314,16 +337,13 @@ impl Replica {
     pub(super) fn leave(&mut self, now: u64) {
         self.is_leaving = true;
         for index in 0..self.peers.len() {
-            self.send(index, Vec::new(), false, now);
+            self.send(index, Vec::new(), false, self.clock.at(now));
         }
     }
 
     /// The time before which the store may be used.
     pub(super) fn lease_end(&self) -> u64 {
-        let allowed_by = |peer: &Peer| match peer.ahead_from {
-            _ if peer.is_awaited => 0,
-            from => (self.round_at + LEASE).min(from.unwrap_or(u64::MAX)),
-        };
+        let allowed_by = |peer: &Peer| peer.contact.stops_hits_at().min(self.round_at + LEASE);
         let end = self.peers.iter().map(allowed_by).min().unwrap_or(u64::MAX);
         if self.is_leaving { 0 } else { end }
     }
@@ -338,18 +358,23 @@ impl Replica {
         peers.map(|peer| peer.address)
     }
 
-    /// Whether this node's feed, up to `end`, is at every node that is still waited for at `now`.
-    pub(super) fn has_spread(&self, end: u64, now: u64) -> bool {
-        self.lacking(end).all(|peer| now >= peer.waited_for_until)
+    /// Whether a record is at every node that is still waited for at `now`.
+    pub(super) fn has_spread(&self, record: Published, now: u64) -> bool {
+        let (has_stalled, now) = (self.clock.has_stalled(now), self.clock.at(now));
+        let is_overdue = now.running >= record.deadline.max(self.resumed_at + SILENCE);
+        let is_excused = |peer: &Peer| is_overdue || !peer.contact.is_waited_for(now);
+        (self.lacking(record)).all(|peer| !has_stalled && is_excused(peer))
     }
 
     /// Whether it is at every node that keeps the log.
-    pub(super) fn is_everywhere(&self, end: u64) -> bool {
-        (self.lacking(end)).all(|peer| peer.ability == Ability::KeepsNone)
+    pub(super) fn is_everywhere(&self, record: Published) -> bool {
+        self.lacking(record).next().is_none()
     }
 
-    fn lacking(&self, end: u64) -> impl Iterator<Item = &Peer> {
-        let lacks = move |peer: &&Peer| peer.end(self.run).is_none_or(|known| known < end);
+    fn lacking(&self, record: Published) -> impl Iterator<Item = &Peer> {
+        let lacks = move |peer: &&Peer| {
+            peer.ability != Ability::KeepsNone && peer.end(self.run).unwrap_or(0) < record.end
+        };
         self.peers.iter().filter(lacks)
     }
 

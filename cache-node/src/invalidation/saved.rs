@@ -2,10 +2,8 @@
 
 use std::collections::HashMap;
 
-use xxhash_rust::xxh64::xxh64;
-
 use super::log::{Chunk, Log, Position};
-use super::message::{put_words, take_word};
+use super::message::{checksum, put_words, take_word};
 use super::trust::Doubts;
 
 const MAGIC: &[u8] = b"hashroute invalidations 1\n";
@@ -30,6 +28,16 @@ pub(super) struct Saved {
     pub(super) log: Log,
     pub(super) doubts: Doubts,
     pub(super) intents: HashMap<u64, Vec<u8>>,
+    /// Whether more was lost than a crash can take.
+    pub(super) is_damaged: bool,
+}
+
+/// Why there is no further entry.
+#[derive(PartialEq)]
+enum Stop {
+    /// The file ends here, or in what a crash has left of a write.
+    End,
+    Damage,
 }
 
 impl<'a> JournalEntry<'a> {
@@ -50,17 +58,30 @@ impl<'a> JournalEntry<'a> {
                 CHUNK
             }
         };
-        out.extend((body.len() as u32).to_be_bytes());
-        out.extend((xxh64(&body, 0) as u32).to_be_bytes());
+        let len = (body.len() as u32).to_be_bytes();
+        // The length has its own checksum, so that a wrong one is not taken for the file's end.
+        out.extend([len, checksum(&len), checksum(&body)].as_flattened());
         out.extend(body);
     }
 
-    fn take(bytes: &mut &'a [u8]) -> Option<Self> {
-        let frame = take_word(bytes)?;
-        let body = bytes.split_off(..(frame >> 32) as usize)?;
-        let (&kind, mut body) = body
-            .split_first()
-            .filter(|_| xxh64(body, 0) as u32 == frame as u32)?;
+    fn take(bytes: &mut &'a [u8]) -> Result<Self, Stop> {
+        // After a loss of power, a file may be longer than what was written to it.
+        if bytes.iter().all(|&byte| byte == 0) {
+            return Err(Stop::End);
+        }
+        let frame = bytes.split_off(..12).ok_or(Stop::End)?;
+        let (len, len_sum, sum) = (&frame[..4], &frame[4..8], &frame[8..]);
+        if checksum(len) != len_sum {
+            return Err(Stop::Damage);
+        }
+        let len = u32::from_be_bytes([len[0], len[1], len[2], len[3]]);
+        let body = bytes.split_off(..len as usize).ok_or(Stop::End)?;
+        let entry = Self::parse(body).filter(|_| checksum(body) == sum);
+        entry.ok_or(Stop::Damage)
+    }
+
+    fn parse(body: &'a [u8]) -> Option<Self> {
+        let (&kind, mut body) = body.split_first()?;
         let body = &mut body;
         Some(match kind {
             CHUNK => Self::Chunk(Chunk::parse(body)?),
@@ -77,31 +98,39 @@ impl<'a> JournalEntry<'a> {
 }
 
 impl Saved {
-    /// Reads up to the first damage. The other nodes have what is lost with that.
-    pub(super) fn read(file: &[u8], max_log_bytes: usize) -> Self {
-        let mut saved = Self {
+    pub(super) fn new(max_log_bytes: usize) -> Self {
+        Self {
             log: Log::new(max_log_bytes),
             doubts: Doubts::default(),
             intents: HashMap::new(),
-        };
+            is_damaged: false,
+        }
+    }
+
+    /// Reads up to the end or the first damage.
+    pub(super) fn read(file: &[u8], max_log_bytes: usize) -> Self {
+        let (mut saved, mut has_doubts) = (Self::new(max_log_bytes), false);
         let mut rest = file.strip_prefix(MAGIC).unwrap_or_default();
-        while let Some(entry) = JournalEntry::take(&mut rest) {
-            match entry {
-                JournalEntry::Chunk(chunk) => _ = saved.log.append(chunk),
-                JournalEntry::Settled(position) => saved.log.settle(position),
-                JournalEntry::Doubts(doubts) => saved.doubts = doubts,
-                JournalEntry::Intent(id, key) => _ = saved.intents.insert(id, key.to_vec()),
-                JournalEntry::IntentEnded(id) => _ = saved.intents.remove(&id),
+        loop {
+            match JournalEntry::take(&mut rest) {
+                Ok(JournalEntry::Chunk(chunk)) => _ = saved.log.append(chunk),
+                Ok(JournalEntry::Settled(position)) => saved.log.settle(position),
+                Ok(JournalEntry::Doubts(doubts)) => {
+                    (saved.doubts, has_doubts) = (saved.doubts.and(doubts), true);
+                }
+                Ok(JournalEntry::Intent(id, key)) => _ = saved.intents.insert(id, key.to_vec()),
+                Ok(JournalEntry::IntentEnded(id)) => _ = saved.intents.remove(&id),
+                Err(stop) => {
+                    saved.is_damaged = stop == Stop::Damage || !has_doubts;
+                    return saved;
+                }
             }
         }
-        saved
     }
 
     /// The shortest journal that holds it.
     pub(super) fn to_bytes(&self, now_ms: u64) -> Vec<u8> {
         let mut out = MAGIC.to_vec();
-        let doubts = self.doubts.with(self.log.unsettled_gap(), now_ms);
-        JournalEntry::Doubts(doubts).write(&mut out);
         self.log.for_each_chunk(|chunk, settled| {
             JournalEntry::Chunk(chunk).write(&mut out);
             JournalEntry::Settled((chunk.feed, settled)).write(&mut out);
@@ -109,6 +138,9 @@ impl Saved {
         for (&id, key) in &self.intents {
             JournalEntry::Intent(id, key).write(&mut out);
         }
+        // Last, so that a file which was cut short before here is known by the lack of it.
+        let doubts = self.doubts.with(self.log.unsettled_gap(), now_ms);
+        JournalEntry::Doubts(doubts).write(&mut out);
         out
     }
 }

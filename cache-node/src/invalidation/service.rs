@@ -1,11 +1,9 @@
 //! A node's invalidations, as its servers and its admin API use them.
 
-use std::collections::HashMap;
-use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::path::Path;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 use std::time::{Duration, Instant};
 
@@ -15,16 +13,17 @@ use router_common::header::{Header, kind};
 use tokio::sync::Notify;
 
 use super::journal::{EntryCount, Journal};
-use super::log::{Chunk, Gap, News};
+use super::log::{Gap, News};
 use super::message::Message;
 use super::peer::Ability;
 use super::permit::{Permits, StorePermit};
 use super::recent::RecentPurges;
 use super::record::{Cause, MAX_KEY_BYTES, Record};
-use super::replica::{CatchUp, Replica, SILENCE};
-use super::saved::{JournalEntry, Saved};
+use super::replica::{CatchUp, Published};
+use super::saved::JournalEntry;
+use super::state::State;
 use super::sweeper::Sweeper;
-use super::trust::{Doubts, Trust};
+use super::trust::Trust;
 use crate::contents::Contents;
 use crate::namespace;
 
@@ -33,48 +32,29 @@ const CAPACITY_PER_LOG_BYTE: u64 = 64;
 const MIN_LOG_BYTES: u64 = 64 << 10;
 const MAX_LOG_BYTES: u64 = 16 << 20;
 const RECHECK: Duration = Duration::from_millis(20);
-const POLL: Duration = Duration::from_millis(1);
 
 /// One node's part in the cluster's invalidations.
 pub struct Invalidations {
-    state: RwLock<State>,
-    contents: Contents,
+    pub(super) state: RwLock<State>,
+    pub(super) contents: Contents,
     pub(super) journal: Journal,
-    sweeper: Sweeper,
+    pub(super) sweeper: Sweeper,
     permits: Permits,
     recent: RecentPurges,
-    trust: Trust,
+    pub(super) trust: Trust,
     pub(super) progress: Notify,
     pub(super) socket: OnceLock<UdpSocket>,
     pub(super) ticker: OnceLock<Thread>,
     pub(super) sweep_thread: OnceLock<Thread>,
-    started_at: u64,
     removed: AtomicU64,
     gaps: AtomicU64,
-}
-
-struct State {
-    replica: Replica,
-    doubts: Doubts,
-    intents: HashMap<u64, Vec<u8>>,
 }
 
 /// An invalidation on its way to the other nodes and to the disk.
 #[derive(Clone, Copy)]
 pub struct Progress {
-    feed_end: u64,
-    entries: EntryCount,
-    /// By then, a node that still lacks it has stopped using its store.
-    deadline: Instant,
-}
-
-/// Notes on disk, until it is ended, that a key may be changing. If the process ends first, the next
-/// invalidates the key.
-pub struct Intent {
-    invalidations: Arc<Invalidations>,
-    id: u64,
-    entries: EntryCount,
-    is_settled: bool,
+    pub(super) record: Published,
+    pub(super) entries: EntryCount,
 }
 
 impl Invalidations {
@@ -84,19 +64,14 @@ impl Invalidations {
         let log_bytes =
             (stats.capacity / CAPACITY_PER_LOG_BYTE).clamp(MIN_LOG_BYTES, MAX_LOG_BYTES);
         let (journal, file) = Journal::open(folder, log_bytes as usize);
-        let mut saved = Saved::read(file.as_deref().unwrap_or_default(), log_bytes as usize);
-        let news = saved.log.recover();
-        let mut replica = Replica::new(saved.log, fastrand::u64(1..), file.is_none(), now);
-        replica.set_peers(peers, now);
+        let run = fastrand::u64(1..);
+        let (mut state, news) =
+            State::recover(file.as_deref(), log_bytes as usize, run, peers, now);
         if stats.entries > 0 {
-            replica.wake(now);
+            state.replica.wake(now);
         }
         let invalidations = Self {
-            state: RwLock::new(State {
-                replica,
-                doubts: saved.doubts,
-                intents: HashMap::new(),
-            }),
+            state: RwLock::new(state),
             contents,
             journal,
             sweeper: Sweeper::default(),
@@ -107,31 +82,25 @@ impl Invalidations {
             socket: OnceLock::new(),
             ticker: OnceLock::new(),
             sweep_thread: OnceLock::new(),
-            started_at: now,
             removed: AtomicU64::new(0),
             gaps: AtomicU64::new(0),
         };
         invalidations.change(|state, now| {
             invalidations.apply(state, news, now);
-            for key in saved.intents.into_values() {
-                invalidations.publish(state, key, Cause::Change, now);
+            for key in std::mem::take(&mut state.intents).into_values() {
+                invalidations.publish(state, &key, Cause::Change, now);
             }
         });
         invalidations
     }
 
     /// Changes the state, and then tells hits, the other nodes and those who wait.
-    fn change<R>(&self, work: impl FnOnce(&mut State, u64) -> R) -> R {
+    pub(super) fn change<R>(&self, work: impl FnOnce(&mut State, u64) -> R) -> R {
         let mut state = self.state.write();
         let now = now_ms();
         let result = work(&mut state, now);
-        let missed = match state.replica.catch_up() {
-            CatchUp::Alone => Some(Gap::Purges),
-            CatchUp::Partial => Some(Gap::Changes),
-            CatchUp::Complete => None,
-        };
-        let doubts = state.doubts.with(missed, self.started_at);
-        self.trust.set(state.replica.lease_end(), doubts, now);
+        self.trust
+            .set(state.replica.lease_end(), state.doubts(), now);
         let header = Header::new(kind::INVALIDATIONS, 0);
         for (to, message) in state.replica.outbox.drain(..) {
             // What is lost is offered again.
@@ -149,8 +118,11 @@ impl Invalidations {
             tracing::warn!(missed = ?gap, "invalidations were missed for good, so nothing stored so far is served unchecked");
             self.gaps.fetch_add(1, Relaxed);
             self.permits.void(&[], true);
-            state.doubts = state.doubts.with(news.gap, now_ms());
-            self.journal.add(JournalEntry::Doubts(state.doubts));
+            if gap == Gap::Purges {
+                self.recent.add(Record::PURGE_OF_ALL, now);
+            }
+            let doubts = state.note_gap(gap, now_ms());
+            self.journal.add(JournalEntry::Doubts(doubts));
         }
         for record in news.records {
             let Cause::Purge { id, as_prefix } = record.cause else {
@@ -171,23 +143,22 @@ impl Invalidations {
         }
     }
 
-    fn publish(&self, state: &mut State, key: Vec<u8>, cause: Cause, now: u64) -> Progress {
-        let record = Record { key, cause };
-        let ((feed, offset), bytes) = state.replica.publish(&record, now);
-        let records = vec![record];
+    pub(super) fn publish(
+        &self,
+        state: &mut State,
+        key: &[u8],
+        cause: Cause,
+        now: u64,
+    ) -> Progress {
+        // No longer key is ever stored, and its length might not fit in a record.
+        let key = key[..key.len().min(MAX_KEY_BYTES)].to_vec();
+        let records = vec![Record { key, cause }];
+        let (record, entries) = (state.replica).publish(&records[0], now, |chunk| {
+            self.journal.add(JournalEntry::Chunk(chunk))
+        });
         self.apply(state, News { gap: None, records }, now);
-        let entries = self.journal.add(JournalEntry::Chunk(Chunk {
-            feed,
-            offset,
-            dropped_purges_end: None,
-            bytes: &bytes,
-        }));
         self.ticker.get().inspect(|thread| thread.unpark());
-        Progress {
-            feed_end: offset + bytes.len() as u64,
-            entries,
-            deadline: Instant::now() + Duration::from_millis(SILENCE),
-        }
+        Progress { record, entries }
     }
 
     /// Invalidates an object that its origin has changed or removed: here at once, and then
@@ -195,7 +166,7 @@ impl Invalidations {
     pub fn invalidate(&self, key: &[u8], own: Option<&mut StorePermit>) -> Progress {
         self.change(|state, now| {
             let own = own.filter(|permit| permit.is_valid());
-            let progress = self.publish(state, key.to_vec(), Cause::Change, now);
+            let progress = self.publish(state, key, Cause::Change, now);
             if let Some(own) = own {
                 *own = self.permits.issue(key);
             }
@@ -205,8 +176,7 @@ impl Invalidations {
 
     /// Whether every node has it, but for those that are catching up, down or cut off.
     pub fn has_spread(&self, progress: Progress) -> bool {
-        Instant::now() >= progress.deadline
-            || (self.state.read().replica).has_spread(progress.feed_end, now_ms())
+        (self.state.read().replica).has_spread(progress.record, now_ms())
     }
 
     /// Asks for all invalidations so far to be synced to the disk.
@@ -237,46 +207,6 @@ impl Invalidations {
             let _ = tokio::time::timeout(left.min(RECHECK), changed).await;
         }
         true
-    }
-
-    /// Purges a key, or all that start with it, everywhere and for good. Nodes that are given the
-    /// same `id` take it for one purge. Blocks, and gives the number of entries removed here.
-    pub fn purge(&self, key: &[u8], as_prefix: bool, id: u64) -> io::Result<u64> {
-        if key.len() > MAX_KEY_BYTES {
-            return Err(io::Error::other(
-                "the name is longer than any that is stored",
-            ));
-        }
-        let cause = Cause::Purge { id, as_prefix };
-        let progress = self.change(|state, now| self.publish(state, key.to_vec(), cause, now));
-        self.request_sync();
-        let removed = wait_for(|| self.sweeper.outcome(id))?;
-        wait_for(|| self.has_spread(progress).then_some(()));
-        let journaled = wait_for(|| self.journal.outcome(progress.entries, true));
-        // The store has it on disk. The journal is needed only for a node that has yet to hear.
-        let is_everywhere = self.state.read().replica.is_everywhere(progress.feed_end);
-        journaled.or_else(|error| if is_everywhere { Ok(()) } else { Err(error) })?;
-        Ok(removed)
-    }
-
-    /// Has `purge` remove the URL with a key, for it alone knows what hangs from that.
-    pub fn purge_urls_with(
-        &self,
-        purge: impl Fn(&Contents, &[u8]) -> io::Result<u64> + Send + Sync + 'static,
-    ) {
-        let _ = self.sweeper.purge_url.set(Box::new(purge));
-    }
-
-    /// See [`Intent`].
-    pub fn intend(self: &Arc<Self>, key: &[u8]) -> Intent {
-        let (id, mut state) = (fastrand::u64(..), self.state.write());
-        state.intents.insert(id, key.to_vec());
-        Intent {
-            invalidations: self.clone(),
-            id,
-            is_settled: false,
-            entries: self.journal.add(JournalEntry::Intent(id, key)),
-        }
     }
 
     /// Take this before reading or fetching anything that may then be stored under `key`.
@@ -367,71 +297,8 @@ impl Invalidations {
         self.change(|state, now| state.replica.leave(now));
     }
 
-    /// Takes what purges cover out of the store, and notes what a crash can no longer undo.
-    pub(super) fn sweep(&self) {
-        let state = self.state.read();
-        let (ends, purges) = (state.replica.log.unsettled_ends(), self.trust.unswept());
-        drop(state);
-        for purge in &purges {
-            let outcome = self.sweeper.sweep(&self.contents, purge);
-            self.trust.note_swept(1);
-            self.sweeper.conclude(purge, outcome);
-        }
-        if !ends.is_empty() && self.contents.store.flush().is_ok() {
-            let mut state = self.state.write();
-            for end in ends {
-                state.replica.log.settle(end);
-                self.journal.add(JournalEntry::Settled(end));
-            }
-            self.journal.request_sync();
-        }
-    }
-
     pub(super) fn whole_journal(&self) -> Vec<u8> {
-        let state = self.state.read();
-        let saved = Saved {
-            log: state.replica.log.clone(),
-            doubts: state.doubts,
-            intents: state.intents.clone(),
-        };
-        drop(state);
+        let saved = self.state.read().to_saved();
         saved.to_bytes(now_ms())
-    }
-}
-
-impl Intent {
-    /// Whether it would outlast the end of the process, or the disk has failed to take it.
-    pub fn is_written(&self) -> bool {
-        (self.invalidations.journal.outcome(self.entries, false)).is_some()
-    }
-
-    /// The outcome is known, and the key has been invalidated if need be.
-    pub fn end(mut self) {
-        self.is_settled = true;
-    }
-}
-
-impl Drop for Intent {
-    fn drop(&mut self) {
-        let own = &self.invalidations;
-        let mut state = own.state.write();
-        let key = state.intents.remove(&self.id);
-        if self.is_settled {
-            own.journal.add(JournalEntry::IntentEnded(self.id));
-        } else if let Some(key) = key {
-            // The node is stopping, and the origin may act later still, so the journal keeps it too.
-            state.intents.insert(self.id, key.clone());
-            drop(state);
-            own.invalidate(&key, None);
-        }
-    }
-}
-
-fn wait_for<T>(outcome: impl Fn() -> Option<T>) -> T {
-    loop {
-        if let Some(outcome) = outcome() {
-            return outcome;
-        }
-        std::thread::sleep(POLL);
     }
 }

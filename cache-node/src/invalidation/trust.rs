@@ -36,6 +36,11 @@ impl Doubts {
         }
         self
     }
+
+    pub(super) fn and(self, other: Self) -> Self {
+        self.with(Some(Gap::Changes), other.changed_until)
+            .with(Some(Gap::Purges), other.purged_until)
+    }
 }
 
 /// Changes when the node has caught up or swept its store. An entry that was found before that may
@@ -95,7 +100,9 @@ impl Trust {
     }
 
     pub(super) fn set(&self, lease_end: u64, doubts: Doubts, now_ms: u64) {
-        if !self.is_current(now_ms) && now_ms < lease_end {
+        let doubts_less = doubts.changed_until < self.changed_until.load(Acquire)
+            || doubts.purged_until < self.purged_until.load(Acquire);
+        if doubts_less || (!self.is_current(now_ms) && now_ms < lease_end) {
             self.epoch.fetch_add(1, Release);
         }
         // Written only if they change, since all threads keep these in their caches.
