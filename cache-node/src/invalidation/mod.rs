@@ -29,6 +29,8 @@ mod service;
 mod simulation;
 mod state;
 mod sweeper;
+#[cfg(test)]
+mod tests;
 mod threads;
 mod trust;
 

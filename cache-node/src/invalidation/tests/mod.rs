@@ -1,0 +1,3 @@
+mod absence;
+mod damage;
+mod service;
