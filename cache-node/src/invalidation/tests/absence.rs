@@ -58,13 +58,13 @@ fn a_node_that_hears_that_it_is_behind_serves_nothing_though_it_cannot_answer() 
 fn standing_still_does_not_use_up_the_time_for_others_to_answer() {
     let mut world = World::new(1, 2, LARGE_LOG);
     world.pause(1, 2 * SILENCE);
-    let purge = world.publish(0, true, 20);
     world.set_cut(0, 1, true);
+    let purge = world.publish(0, true, 20);
     world.run(2 * SILENCE);
     world.pause(1, ANSWER_TIME + ROUND);
-    world.run(ROUND);
-    world.set_cut(0, 1, false);
     assert!(world.is_acknowledged(purge));
+    assert_never_serves(&mut world, 1, purge, ANSWER_TIME + 2 * ROUND);
+    world.set_cut(0, 1, false);
     assert_never_serves(&mut world, 1, purge, LEASE);
 }
 
@@ -74,15 +74,13 @@ fn a_publisher_that_stood_still_waits_for_a_node_that_came_back_meanwhile() {
     world.crash(1);
     world.run(2 * SILENCE);
     world.pause(0, ANSWER_TIME + ROUND);
+    world.in_flight.clear();
     world.start(1);
-    world.run(ANSWER_TIME + ROUND - 1);
-    world.delay = 20..=20;
-    world.crash(2);
-    world.run(1);
-    assert!(world.is_current(1));
+    world.run(ANSWER_TIME + ROUND);
+    world.pause(1, ROUND);
     let purge = world.publish(0, true, 20);
-    world.converge();
-    assert!(world.is_acknowledged(purge));
+    world.run(ROUND / 2);
+    assert!(world.serves(1, purge) && !world.is_acknowledged(purge));
 }
 
 #[test]
