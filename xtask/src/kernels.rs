@@ -8,19 +8,20 @@ use lab::Kernel;
 
 use crate::cargo::{finish, target};
 use crate::needs::{self, Need};
+use crate::qemu;
 
 /// To unpack a kernel, and to boot it.
 const NEEDS: &[Need] = &[
     ("/usr/share/doc/busybox-static", "busybox-static"),
     ("cpio", "cpio"),
     ("depmod", "kmod"),
-    ("qemu-system-x86_64", "qemu-system-x86"),
     ("xz", "xz-utils"),
 ];
 
 /// The newest kernel of a series.
 pub(crate) fn install(series: &str) -> Result<Kernel> {
     needs::install(NEEDS)?;
+    qemu::install()?;
     let target = target()?;
     if let Some(kernel) = Kernel::find(&target, series) {
         return Ok(kernel);

@@ -12,6 +12,7 @@ mod kernels;
 mod lab;
 mod load;
 mod needs;
+mod qemu;
 mod soak;
 mod systemd;
 mod test;

@@ -72,10 +72,19 @@ pub fn has(program: &str) -> bool {
 /// Where a program is, or a file that is given by its whole path.
 pub fn find(program: &str) -> Option<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let folders = std::env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]);
+    let folders = std::env::split_paths(&path).chain([
+        "/usr/sbin".into(),
+        "/sbin".into(),
+        unpacked_programs(),
+    ]);
     folders
         .map(|folder| folder.join(program))
         .find(|file| file.exists())
+}
+
+/// Where tasks put the programs that they could not install.
+pub fn unpacked_programs() -> PathBuf {
+    checkout().join("target/tools/bin")
 }
 
 /// The root of the checkout.

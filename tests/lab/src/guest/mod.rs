@@ -58,7 +58,7 @@ impl Guest {
     ) -> Result<Self> {
         let (hypervisor, folder) = (Namespace::with_bridge()?, TempDir::new()?);
         let initramfs = initramfs::build(folder.path(), kernel, programs)?;
-        let mut qemu = hypervisor.command(QEMU);
+        let mut qemu = hypervisor.command(testkit::find(QEMU).unwrap_or_else(|| QEMU.into()));
         // Without -nodefaults it would have a network with a way out.
         qemu.args("-nodefaults -accel tcg -cpu max -smp 2 -m 1024 -display none".split(' '));
         qemu.arg("-kernel")
