@@ -245,7 +245,12 @@ fn ranges_of_a_file_with_a_weak_tag_and_an_old_date_are_stored() {
 fn a_redirect_to_the_origins_own_name_leads_to_the_cache() {
     let origin = Origin::start(|request, out| {
         let place = request.field("to").replace("HOST", &request.field("host"));
-        reply(out, 302, &format!("Location: {place}"), "")
+        reply(
+            out,
+            302,
+            &format!("Location: {place}\nRefresh: 5; url={place}"),
+            "",
+        )
     });
     let cache = Cache::serve(
         &format!("http://localhost:{}/base", origin.address.port()),
@@ -256,10 +261,9 @@ fn a_redirect_to_the_origins_own_name_leads_to_the_cache() {
         ("//HOST/base/", "http://a.test/"),
         ("http://b.test/base/", "http://b.test/base/"),
     ] {
-        assert_eq!(
-            cache.get("/docs", &format!("To: {said}")).field("location"),
-            meant
-        );
+        let response = cache.get("/docs", &format!("To: {said}"));
+        assert_eq!(response.field("location"), meant);
+        assert_eq!(response.field("refresh"), format!("5; url={meant}"));
     }
 }
 

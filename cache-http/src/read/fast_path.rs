@@ -299,7 +299,7 @@ fn write_head(out: &mut Vec<u8>, peer: &Peer, response: &RawResponse<'_>, note: 
     add(digits.format(meta.len.unwrap_or(0)).as_bytes());
     add(b"\r\nVia: 1.1 ");
     add(label);
-    add(b"\r\nCache-Status: ");
+    add(b"\r\ncache-status: ");
     add(label);
     add(b"; hit; ttl=");
     add(digits.format(meta.freshness.ttl(now)).as_bytes());

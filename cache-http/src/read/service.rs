@@ -91,8 +91,9 @@ fn finish(
         headers.set("Date", httpdate::fmt_http_date(SystemTime::now()));
     }
     headers.extend_list("Via", &shared.via(Version::HTTP_11));
+    // In lower case, which operators' scripts may match.
     headers.extend_list(
-        "Cache-Status",
+        "cache-status",
         &format!("{}{}", shared.label, response.cache_status),
     );
     if let Some(note) = response.note.filter(|_| peer.port == Port::Members) {

@@ -1,6 +1,5 @@
 //! One request and its response over HTTP/1.1. Both go on at once, since a server may answer early.
 
-use std::cell::Cell;
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -11,25 +10,22 @@ use bytes::{Buf, Bytes, BytesMut};
 use futures_util::future::{LocalBoxFuture, OptionFuture};
 use futures_util::stream;
 use http::StatusCode;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::io::AsyncReadExt;
+use tokio::time::{Instant, sleep};
 
 use super::pool::{Connection, Pool, Reader, Writer};
+use super::writing::{Progress, write_request};
 use super::{Failure, UpstreamRequest};
 use crate::counters::{Counter, Tally};
-use crate::http1::framing::{self, Decoder, Framing, LAST_CHUNK, Step};
+use crate::http1::framing::{Decoder, Framing, Step};
 use crate::http1::head::{self, ResponseHead};
 use crate::response::{Response, Tunnel};
 use crate::semantics::fields::strip_hop_by_hop;
-use crate::upload::Upload;
 
 const MAX_HEAD_BYTES: usize = 128 << 10;
 const MAX_INTERIM: usize = 64;
 const HEAD_READ_BYTES: usize = 4 << 10;
 const BODY_READ_BYTES: usize = 128 << 10;
-/// How long a server has to refuse a request that expects `100 Continue`, or to send that.
-const CONTINUE_WAIT: Duration = Duration::from_millis(250);
 /// How often a wait for a node checks that the node is still up.
 const HEALTH_CHECK: Duration = Duration::from_millis(100);
 /// A node that is stopping counts as down, yet finishes its bodies.
@@ -47,16 +43,6 @@ pub(super) struct Limits {
     pub(super) is_up: Option<Rc<dyn Fn() -> bool>>,
     /// For an origin, whose requests and bytes are counted.
     pub(super) origin_tally: Option<Arc<Tally>>,
-}
-
-/// How the sending of a request is going.
-#[derive(Default)]
-struct Progress {
-    /// `None` while it waits for the client.
-    written_at: Cell<Option<Instant>>,
-    may_continue: Notify,
-    /// From then on the server may act, however the body ends.
-    is_head_sent: Cell<bool>,
 }
 
 struct Exchange {
@@ -116,42 +102,6 @@ pub(super) async fn send(
         }
         count();
     }
-}
-
-/// Fails only if the client's body does.
-async fn write_request(
-    mut writer: Writer,
-    head: Bytes,
-    upload: Option<(Rc<Upload>, bool, bool)>,
-    progress: Rc<Progress>,
-) -> io::Result<Option<Writer>> {
-    let mut write = async |bytes: &[u8]| {
-        progress.written_at.set(Some(Instant::now()));
-        writer.write_all(bytes).await.is_ok() && writer.flush().await.is_ok()
-    };
-    let mut is_open = write(&head).await;
-    progress.is_head_sent.set(is_open);
-    if let Some((upload, is_chunked, expects_continue)) = upload {
-        if expects_continue {
-            let _ = timeout(CONTINUE_WAIT, progress.may_continue.notified()).await;
-        }
-        let mut index = 0;
-        while is_open {
-            progress.written_at.set(None);
-            let Some(piece) = upload.piece(index).await? else {
-                is_open = write(if is_chunked { LAST_CHUNK } else { &[] }).await;
-                break;
-            };
-            index += 1;
-            is_open = if is_chunked && !piece.is_empty() {
-                write(&[framing::chunk_head(piece.len()).as_bytes(), &piece, b"\r\n"].concat())
-                    .await
-            } else {
-                write(&piece).await
-            };
-        }
-    }
-    Ok(is_open.then_some(writer))
 }
 
 impl Exchange {

@@ -7,6 +7,7 @@ pub(crate) mod note;
 pub(crate) mod origins;
 mod pool;
 pub(crate) mod routes;
+mod writing;
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;

@@ -129,32 +129,44 @@ async fn try_origin(
 
 /// Rewrites references to the origin's own URL, which clients may have no way to.
 fn point_at_cache(headers: &mut Headers, origin: &Origin, asked: &HttpUrl) {
-    for name in ["Location", "Content-Location"] {
+    for name in ["Location", "Content-Location", "Refresh"] {
         let rewritten = || {
-            let (scheme, rest) = str::from_utf8(headers.get(name)?).ok()?.split_once("//")?;
-            let (authority, target) =
-                rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-            let own_scheme = if origin.url.is_secure() {
-                "https:"
+            let value = str::from_utf8(headers.get(name)?).ok()?;
+            let start = if name == "Refresh" {
+                value.find('=')? + 1
             } else {
-                "http:"
+                0
             };
-            let scheme = if scheme.is_empty() {
-                own_scheme
-            } else {
-                scheme
-            };
-            let named: HttpUrl = format!("{scheme}//{authority}").parse().ok()?;
-            let target = target.strip_prefix(origin.base_path())?;
-            let is_own = named.is_secure() == origin.url.is_secure()
-                && named.authority() == origin.url.authority()
-                && named.authority() != asked.authority()
-                && (target.is_empty() || target.starts_with(['/', '?', '#']));
-            let root = &asked.as_str()[..asked.as_str().len() - asked.target().len()];
-            is_own.then(|| format!("{root}{target}"))
+            let reference = value[start..].trim_start_matches([' ', '\'', '"']);
+            let before = &value[..value.len() - reference.len()];
+            Some(format!("{before}{}", at_cache(reference, origin, asked)?))
         };
-        if let Some(reference) = rewritten() {
-            headers.set(name, reference);
+        if let Some(value) = rewritten() {
+            headers.set(name, value);
         }
     }
+}
+
+/// The cache's URL for `reference`, if that is one of the origin's.
+fn at_cache(reference: &str, origin: &Origin, asked: &HttpUrl) -> Option<String> {
+    let (scheme, rest) = reference.split_once("//")?;
+    let (authority, target) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+    let own_scheme = if origin.url.is_secure() {
+        "https:"
+    } else {
+        "http:"
+    };
+    let scheme = if scheme.is_empty() {
+        own_scheme
+    } else {
+        scheme
+    };
+    let named: HttpUrl = format!("{scheme}//{authority}").parse().ok()?;
+    let target = target.strip_prefix(origin.base_path())?;
+    let is_own = named.is_secure() == origin.url.is_secure()
+        && named.authority() == origin.url.authority()
+        && named.authority() != asked.authority()
+        && (target.is_empty() || target.starts_with(['/', '?', '#']));
+    let root = &asked.as_str()[..asked.as_str().len() - asked.target().len()];
+    is_own.then(|| format!("{root}{target}"))
 }
