@@ -4,7 +4,9 @@ use std::io::{Read, Write};
 use std::thread;
 use std::time::Duration;
 
-use crate::support::{Cache, FRESH, Gate, OLD_DATE, Origin, pattern, reply, send_file_with};
+use crate::support::{
+    Cache, FRESH, Gate, Http2Client, OLD_DATE, Origin, pattern, reply, send_file_with,
+};
 
 /// The second is the home of nearly all.
 const TWO: &[&str] = &["", "weight = 1e6"];
@@ -167,6 +169,11 @@ fn a_slow_and_steady_reader_is_not_cut_off() {
     let cache = Cache::cluster(&origin.url(), "[http]\nclient_timeout = '2s'", TWO);
     cache.get("/f", "");
     thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut client = Http2Client::new(cache.nodes[1].http);
+            client.slow_bytes = 3 << 20;
+            assert!(client.ask("GET", "a.test", b"/f", "", b"").body == pattern(0, 0..LEN));
+        });
         // At the home, on the fast path and off it, and through another node.
         for (node, fields) in [(1, ""), (1, "Range: bytes=0-"), (0, "")] {
             let mut client = cache.client_of(node);

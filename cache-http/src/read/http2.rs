@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
 use std::rc::Rc;
+use std::task::Poll;
 
 use bytes::Bytes;
 use futures_util::stream::{self, FuturesUnordered};
@@ -50,21 +51,26 @@ pub(super) async fn serve(
         .await
         .map_err(io::Error::other)?;
     let mut streams = FuturesUnordered::new();
-    loop {
-        tokio::select! {
-            // The streams first, so that what they have ready goes out in one write.
-            biased;
-            Some(()) = streams.next() => {}
-            accepted = connection.accept() => match accepted {
-                Some(accepted) => {
-                    let (request, sender) = accepted.map_err(io::Error::other)?;
-                    peer.activity.is_past_head.set(true);
-                    streams.push(async { _ = answer(peer, request, sender).await });
-                }
-                None => return Ok(()),
-            }
+    poll_fn(|context| {
+        // All that have come are taken before any is answered, so that the answers share a write.
+        let mut room = MAX_STREAMS;
+        while room > 0
+            && let Poll::Ready(accepted) = connection.poll_accept(context)
+        {
+            let Some((request, sender)) = accepted.transpose().map_err(io::Error::other)? else {
+                return Poll::Ready(Ok(()));
+            };
+            peer.activity.is_past_head.set(true);
+            streams.push(async { _ = answer(peer, request, sender).await });
+            room -= 1;
         }
-    }
+        while let Poll::Ready(Some(())) = streams.poll_next_unpin(context) {}
+        if room == 0 {
+            context.waker().wake_by_ref();
+        }
+        Poll::Pending
+    })
+    .await
 }
 
 async fn answer(
@@ -198,7 +204,6 @@ async fn write_body(
                 break;
             }
         };
-        // A little at a time, so that a slow client shows signs of life.
         while !piece.is_empty() {
             stream.reserve_capacity(piece.len());
             while stream.capacity() == 0 {
@@ -207,7 +212,11 @@ async fn write_body(
                     .ok_or(Reason::CANCEL)??;
             }
             peer.activity.touch();
-            let part = piece.split_to(piece.len().min(stream.capacity()));
+            // A client that is behind gets a little at a time, so that it shows signs of life.
+            let part = match stream.capacity() {
+                MAX_BUFFER_BYTES.. => std::mem::take(&mut piece),
+                room => piece.split_to(piece.len().min(room)),
+            };
             left = left.map(|left| left.saturating_sub(part.len() as u64));
             stream.send_data(part, left == Some(0))?;
         }

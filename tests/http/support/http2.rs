@@ -3,6 +3,8 @@
 use std::fmt::Write as _;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::thread;
+use std::time::Duration;
 
 use compcol::hpack::{HeaderField, HpackDecoder, HpackEncoder};
 
@@ -24,6 +26,8 @@ pub(crate) struct Http2Client {
     encoder: HpackEncoder,
     decoder: HpackDecoder,
     next_stream: u32,
+    /// So much of each body is read at about half a megabyte a second.
+    pub(crate) slow_bytes: usize,
 }
 
 impl Http2Client {
@@ -33,6 +37,7 @@ impl Http2Client {
             encoder: HpackEncoder::new(),
             decoder: HpackDecoder::default(),
             next_stream: 1,
+            slow_bytes: 0,
         };
         client.socket.set_nodelay(true).unwrap();
         client
@@ -97,7 +102,12 @@ impl Http2Client {
                 SETTINGS if flags == 0 => self.send(SETTINGS, 1, 0, &[]),
                 _ if u32::from_be_bytes(stream) != own_stream => continue,
                 RESET => return response,
-                DATA => response.body.extend(payload),
+                DATA => {
+                    if response.body.len() < self.slow_bytes {
+                        thread::sleep(Duration::from_micros(2 * payload.len() as u64));
+                    }
+                    response.body.extend(payload);
+                }
                 HEADERS => response.head = self.read_head(&payload),
                 _ => {}
             }
