@@ -142,8 +142,8 @@ fn data_that_was_on_its_way_during_a_purge_is_not_stored() {
         let admin = format!("--admin={}", rig.admin.0);
         succeeds(&mut hashroute(&["purge", "/a", &admin]));
         rig.origin.send(asked.from, &data("/a", HOUR_MS, b"old"));
-        // This client asked before the purge, so it may get either.
-        content_for(&rig.client, rig.node, &rig.origin);
+        // This client asked before the purge, so it gets the Data, but may not cache it.
+        assert!(rig.client.receive().frame().headers.no_cache);
         assert_eq!(content_for(&Peer::default(), rig.node, &rig.origin), b"new");
     });
 }

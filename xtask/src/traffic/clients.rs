@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail, ensure};
 use cluster::Config;
 use fastrand::Rng;
+use ndn::link::LpPacket;
 use ndn::{Data, InterestBuilder};
 use testkit::Peer;
 
@@ -196,16 +197,19 @@ fn ndn(config: &Config, patience: Duration) -> Round {
                     "a reply came from {}",
                     reply.from
                 );
-                if reply.frame().headers.nack.is_some() {
+                // Data that a purge has overtaken comes with a link header that forbids caching.
+                let LpPacket {
+                    headers, payload, ..
+                } = reply.frame();
+                if headers.nack.is_some() {
                     continue;
                 }
-                let number = Data::parse(&reply.wire)
+                let number = Data::parse(payload)
                     .ok()
                     .and_then(|data| catalogue::ndn_number(data.name));
-                let Some(number) =
-                    number.filter(|&number| reply.wire == catalogue::ndn_data(number))
+                let Some(number) = number.filter(|&number| payload == catalogue::ndn_data(number))
                 else {
-                    bail!("wrong bytes from {}, as NDN object {number:?}", reply.from);
+                    bail!("wrong bytes as NDN object {number:?}: {reply:02x?}");
                 };
                 if wanted.remove(&number) {
                     tally.serve(reply.wire.len(), start);

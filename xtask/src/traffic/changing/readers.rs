@@ -80,7 +80,7 @@ pub(super) fn ndn(config: &Config, ledger: Arc<Ledger>) -> Round {
         let Some(reply) = peer.poll(NDN_PATIENCE) else {
             return Ok(());
         };
-        let data = Data::parse(&reply.wire).ok();
+        let data = Data::parse(reply.frame().payload).ok();
         let Some(data) = data.filter(|data| data.name == testkit::name(&name).as_bytes()) else {
             return Ok(());
         };
