@@ -175,6 +175,10 @@ fn a_restart_of_all_nodes_keeps_their_hits() {
         cache.start_again(node);
     }
     cache.wait_until_down(&[]);
+    // The last node's answer to a probe can come before its answer about invalidations.
+    for node in &cache.nodes {
+        Admin(node.admin).wait_for_metric("invalidations_caught_up", 1);
+    }
     document.assert_current_everywhere(&cache);
     assert!(cache.get("/other", "").is_hit());
     assert_eq!(document.origin.count(), fetches);
