@@ -179,6 +179,11 @@ impl HttpUrl {
         &self.text[self.host_at..self.path_at]
     }
 
+    /// The scheme and the authority, with no slash after them.
+    pub fn root(&self) -> &str {
+        &self.text[..self.path_at]
+    }
+
     /// The path.
     pub fn path(&self) -> &str {
         &self.text[self.path_at..self.query_at]

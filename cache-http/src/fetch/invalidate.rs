@@ -51,7 +51,8 @@ pub(super) async fn if_gone(
         (response.status, &response.headers),
         session.storage().contains(&session.key.bytes),
     );
-    let verdict = match displace::neutral_fields(&session.request, stored).filter(|_| is_held) {
+    let neutral = is_held.then(|| displace::neutral_fields(&session.request, stored));
+    let verdict = match neutral.flatten() {
         Some(headers) => Box::pin(ask_if_gone(session, headers)).await,
         None => None,
     };
@@ -142,8 +143,7 @@ async fn tell_nodes_without_log(session: &Session, url: &HttpUrl) -> bool {
 
 /// The URL that `reference` means in a response to `base` (RFC 3986, section 5.2).
 fn resolve(base: &HttpUrl, reference: &str) -> Option<HttpUrl> {
-    let whole = base.as_str();
-    let root = &whole[..whole.len() - base.target().len()];
+    let (whole, root) = (base.as_str(), base.root());
     let text = match reference.as_bytes() {
         [] | [b'#', ..] => whole.to_owned(),
         [b'/', b'/', ..] => format!("{}:{reference}", whole.split_once(':')?.0),

@@ -69,9 +69,8 @@ pub(crate) async fn send(
 
 fn pool_of(upstream: &Upstream, origin: &Origin) -> Rc<Pool> {
     let (url, setup) = (&origin.url, &upstream.setup);
-    let root = &url.as_str()[..url.as_str().len() - url.target().len()];
     let mut pools = upstream.origins.borrow_mut();
-    let pool = pools.entry(root.to_owned()).or_insert_with(|| {
+    let pool = pools.entry(url.root().to_owned()).or_insert_with(|| {
         let (settings, tls) = (
             &setup.config.http,
             url.is_secure().then(|| setup.to_origins.clone()),
@@ -163,10 +162,8 @@ fn at_cache(reference: &str, origin: &Origin, asked: &HttpUrl) -> Option<String>
     };
     let named: HttpUrl = format!("{scheme}//{authority}").parse().ok()?;
     let target = target.strip_prefix(origin.base_path())?;
-    let is_own = named.is_secure() == origin.url.is_secure()
-        && named.authority() == origin.url.authority()
+    let is_own = named.root() == origin.url.root()
         && named.authority() != asked.authority()
         && (target.is_empty() || target.starts_with(['/', '?', '#']));
-    let root = &asked.as_str()[..asked.as_str().len() - asked.target().len()];
-    is_own.then(|| format!("{root}{target}"))
+    is_own.then(|| format!("{}{target}", asked.root()))
 }
