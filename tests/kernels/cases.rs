@@ -296,7 +296,8 @@ fn root_and_then_a_user(machine: &Machine) {
         site.start_inside(&unit, name);
     }
     site.serves_in_the_kernel("native");
-    let capabilities = site.run("grep -h CapPrm /proc/$(cat /run/n1.pid)/task/*/status | sort -u");
+    // With `-s`, since an idle thread of the admin API's pool may end once it has been listed.
+    let capabilities = site.run("grep -hs CapPrm /proc/$(cat /run/n1.pid)/task/*/status | sort -u");
     assert_eq!(
         capabilities, "CapPrm:\t0000000000002400\n",
         "NET_RAW and NET_BIND_SERVICE"
