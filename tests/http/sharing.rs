@@ -129,6 +129,37 @@ fn an_error_that_one_request_caused_is_not_served_to_the_next() {
 }
 
 #[test]
+fn one_client_that_takes_stale_content_does_not_change_anothers_error() {
+    const TOLERANT: &str = "Cache-Control: stale-if-error=600";
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = Origin::start(move |request, out| {
+        if !request.has("if-none-match") {
+            return reply(out, 200, "ETag: \"1\"\nCache-Control: max-age=2", "old");
+        }
+        held.wait();
+        reply(out, 503, "Retry-After: 7", "busy")
+    });
+    let cache = Cache::before(&origin);
+    cache.get("/", "");
+    // One that arrived stale would end the sharing of fetches.
+    wait_until("the copy to go stale", || {
+        cache.get("/", "Cache-Control: only-if-cached").status() == 504
+    });
+    let before = cache.count("requests");
+    let mut clients = [(); 3].map(|()| cache.client());
+    clients[0].ask("GET /", TOLERANT);
+    wait_until("the fetch to begin", || origin.count() == 2);
+    clients[1].ask("GET /", TOLERANT);
+    clients[2].ask("GET /", "");
+    wait_until("all to ask", || cache.count("requests") == before + 3);
+    gate.open();
+    let [first, second, strict] = clients.map(|mut client| client.response());
+    assert_eq!([first.text(), second.text()], ["old"; 2]);
+    assert_eq!((strict.status(), &*strict.field("retry-after")), (503, "7"));
+}
+
+#[test]
 fn a_reload_that_brings_a_private_reply_or_an_error_leaves_the_public_copy() {
     let origin = Origin::start(|request, out| match request.field("cookie").parse() {
         Ok(200) => reply(out, 200, PRIVATE, "mine"),

@@ -78,15 +78,14 @@ impl MissHandler<'_> {
         history::note_failure(session, has_failed);
         // An invalidation meanwhile takes the stale response away.
         let is_replaced = has_failed && self.survives_error && self.permit.is_valid();
-        let outcome = outcome.and_then(|response| {
-            if is_replaced {
-                Err(Failure::Error)
-            } else {
-                Ok(response)
-            }
-        });
         let response =
             outcome.inspect_err(|&failure| _ = self.lock.take().map(|lock| lock.fail(failure)))?;
+        if is_replaced {
+            if let Some(lock) = self.lock.take() {
+                lock.replace_error();
+            }
+            return Err(Failure::Error);
+        }
         if invalidate::if_gone(session, &response, self.stored, Some(&mut self.permit)).await {
             self.stored = None;
         }

@@ -216,13 +216,20 @@ impl Lookup {
             Ok(Some(Outcome::Failed(failure))) if is_alike || failure == Failure::Unreachable => {
                 Waited::Answered(self.after_failure(failure, permit).await)
             }
+            Ok(Some(Outcome::ErrorReplaced))
+                if is_alike && let Some(response) = self.stand_in(permit).await =>
+            {
+                Waited::Answered(response)
+            }
             Err(_) | Ok(Some(Outcome::Refused(Refusal::Unshareable))) if !is_alike => {
                 Waited::ForOthers
             }
             Ok(Some(Outcome::Refused(Refusal::Unshareable))) => Waited::InVain { is_last: true },
-            Ok(Some(Outcome::Refused(_) | Outcome::Failed(_))) => Waited::InVain {
-                is_last: has_waited,
-            },
+            Ok(Some(Outcome::Refused(_) | Outcome::Failed(_) | Outcome::ErrorReplaced)) => {
+                Waited::InVain {
+                    is_last: has_waited,
+                }
+            }
             _ => Waited::InVain { is_last: false },
         }
     }
@@ -299,16 +306,17 @@ impl Lookup {
         !self.is_broken && self.stored.as_ref().is_some_and(survives)
     }
 
+    /// The stale response, if it may stand in for a failed fetch.
+    async fn stand_in(&self, permit: &StorePermit) -> Option<Response> {
+        let stored = (self.response()).filter(|_| self.survives_error() && permit.is_valid())?;
+        let response = serve(self.source(stored), None).await?.response;
+        self.session.count(Counter::Stale);
+        Some(response.forwarded(self.reason()).detail("stale-if-error"))
+    }
+
     async fn after_failure(&self, failure: Failure, permit: &StorePermit) -> Response {
-        if let Some(stored) = self
-            .response()
-            .filter(|_| self.survives_error() && permit.is_valid())
-            && let Some(Served { response, .. }) = serve(self.source(stored), None).await
-        {
-            self.session.count(Counter::Stale);
-            return response.forwarded(self.reason()).detail("stale-if-error");
-        }
-        failure.response().forwarded(self.reason())
+        let error = || failure.response().forwarded(self.reason());
+        self.stand_in(permit).await.unwrap_or_else(error)
     }
 
     fn reason(&self) -> Forwarded {

@@ -32,6 +32,8 @@ pub(crate) enum Outcome {
     Shared(Arc<Arrival>),
     Refused(Refusal),
     Failed(Failure),
+    /// The origin sent an error, in place of which the fetch's own client got stale content.
+    ErrorReplaced,
 }
 
 /// Requests share a fetch only if they agree in all of this.
@@ -117,6 +119,10 @@ impl CacheLock {
 
     pub(crate) fn fail(self, failure: Failure) {
         self.outcome.send_replace(Some(Outcome::Failed(failure)));
+    }
+
+    pub(crate) fn replace_error(self) {
+        self.outcome.send_replace(Some(Outcome::ErrorReplaced));
     }
 }
 
