@@ -104,6 +104,28 @@ fn its_af_xdp_shares_the_routers_program_through_restarts_and_changes() {
     }
 }
 
+#[test]
+fn a_restarted_node_does_not_miss_what_was_redirected_to_its_last_process() {
+    let edit = |config: &mut Config| config.nodes[0].af_xdp = Some("eth0".into());
+    let Some(mut rig) = beside_the_router(Family::V4, edit) else {
+        return;
+    };
+    rig.wait_for_next_hops();
+    wait_for_af_xdp(&rig, "n1");
+    rig.stop("n1").unwrap();
+    // So the node takes its first readings before it has the program's maps.
+    rig.running["r1"].signal(Signal::SIGSTOP);
+    rig.start("n1");
+    std::thread::sleep(2 * datapath::ROUND);
+    rig.running["r1"].signal(Signal::SIGCONT);
+    rig.running["n1"].wait_for_log("af_xdp is fed");
+    // An arrival would excuse them, so no request is sent while a loss could be found.
+    std::thread::sleep(10 * datapath::ROUND);
+    let log = rig.running["n1"].log();
+    assert!(!log.contains("WARN"), "{log}");
+    wait_for_af_xdp(&rig, "n1");
+}
+
 /// The blocks of this language in the recipe, in order.
 fn recipe(language: &str) -> Vec<String> {
     let page = std::fs::read_to_string(checkout().join("docs/shared-address.md")).unwrap();

@@ -20,13 +20,17 @@ const PROGRAM: &str = "hashroute_lane";
 pub(super) struct Maps {
     pub(super) sockets: XskMap<MapData>,
     redirected: PerCpuArray<MapData, u64>,
+    /// The counts when the node got them. A router's program outlives the node's process and its own.
+    inherited: [u64; 2],
 }
 
 impl Maps {
     fn new([sockets, redirected]: [Map; 2]) -> Result<Self> {
+        let redirected = redirected.try_into()?;
         Ok(Self {
             sockets: sockets.try_into()?,
-            redirected: redirected.try_into()?,
+            inherited: totals(&redirected),
+            redirected,
         })
     }
 
@@ -35,15 +39,15 @@ impl Maps {
         Self::new([map(sockets)?, map(redirected)?])
     }
 
-    /// `earlier`, plus the requests and the probes that the program has redirected to the sockets.
+    /// `earlier`, plus the requests and the probes that the program has since redirected to the sockets.
     pub(super) fn redirected(&self, earlier: [u64; 2]) -> [u64; 2] {
-        let sum = |kind| {
-            self.redirected
-                .get(&kind, 0)
-                .map_or(0, |cpus| cpus.iter().sum())
-        };
-        [earlier[0] + sum(0), earlier[1] + sum(1)]
+        let now = totals(&self.redirected);
+        [0, 1].map(|kind| earlier[kind] + now[kind].saturating_sub(self.inherited[kind]))
     }
+}
+
+fn totals(counts: &PerCpuArray<MapData, u64>) -> [u64; 2] {
+    [0, 1].map(|kind| counts.get(&kind, 0).map_or(0, |cpus| cpus.iter().sum()))
 }
 
 pub(super) enum Redirect {
