@@ -118,6 +118,9 @@ pub struct Router {
     pub hot_entries: Option<u16>,
     /// The most requests a second that one /24 or /56 of clients gets answered.
     pub reply_rate: Option<u32>,
+    /// Whether it also serves NDN on plain Ethernet, to every station on `interface`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ndn_ethernet: bool,
     /// How to attach the XDP program.
     #[serde(default, with = "as_text", skip_serializing_if = "is_default")]
     pub xdp: XdpMode,
@@ -153,6 +156,12 @@ pub struct Node {
     pub af_xdp: Option<String>,
     /// The address of its admin API.
     pub admin: Option<SocketAddr>,
+    /// The Unix socket of this machine's NDN applications.
+    pub ndn_socket: Option<PathBuf>,
+    /// Where it listens for NDN over TCP.
+    pub ndn_tcp: Option<SocketAddr>,
+    /// Where it listens for NDN over WebSocket.
+    pub ndn_websocket: Option<SocketAddr>,
     /// Where it listens for HTTP clients.
     pub http: Option<SocketAddr>,
     /// Where it listens for HTTP clients with TLS.
@@ -275,6 +284,10 @@ impl Config {
             let node = config.node(config.node_id(name)?);
             Some((config.serves_http(), node.http, node.https))
         };
+        let streams = |config: &Self| {
+            let node = config.node(config.node_id(name)?);
+            Some((node.ndn_socket.clone(), node.ndn_tcp, node.ndn_websocket))
+        };
         let router = |config: &Self| {
             let router = config.router(name)?;
             Some((
@@ -295,6 +308,10 @@ impl Config {
         } else if http(self) != http(next) {
             Err(format!(
                 "restart {name} to change its http or https, or whether there are HTTP origins"
+            ))
+        } else if streams(self) != streams(next) {
+            Err(format!(
+                "restart {name} to change its ndn_socket, ndn_tcp or ndn_websocket"
             ))
         } else if router(self) != router(next) {
             Err(format!(
@@ -330,6 +347,9 @@ impl Node {
             threads: None,
             af_xdp: None,
             admin: None,
+            ndn_socket: None,
+            ndn_tcp: None,
+            ndn_websocket: None,
             http: None,
             https: None,
             access_log: None,
@@ -341,6 +361,11 @@ impl Node {
             ways: BTreeMap::new(),
             pins: Vec::new(),
         }
+    }
+
+    /// Whether applications can connect to it, and so register prefixes.
+    pub fn has_stream_faces(&self) -> bool {
+        self.ndn_socket.is_some() || self.ndn_tcp.is_some() || self.ndn_websocket.is_some()
     }
 }
 
@@ -356,6 +381,7 @@ impl Router {
             node: None,
             hot_entries: None,
             reply_rate: None,
+            ndn_ethernet: false,
             xdp: XdpMode::Auto,
             pin_dir: None,
             admin: None,

@@ -1,6 +1,7 @@
 //! The rules that a cluster file must keep beyond its syntax.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use cache_policy::strategy::StrategyKind;
@@ -17,6 +18,8 @@ const MAX_ORIGINS: usize = 4096;
 const MAX_PINS: usize = 2_000_000;
 const MAX_NAME_BYTES: usize = 63;
 const MAX_INTERFACE_BYTES: usize = 15;
+/// What `sockaddr_un` holds.
+const MAX_SOCKET_PATH_BYTES: usize = 107;
 const MAX_HOT_ENTRIES: u16 = 4096;
 const MAX_THREADS: u16 = 256;
 const MIN_CAPACITY: Size = Size(1 << 20);
@@ -61,9 +64,11 @@ fn settings(config: &Config) -> Checked {
     require(config.version == VERSION, KeyPath::top("version"), || {
         wrong_version(config.version)
     })?;
+    // Producers that register take the place of origins.
+    let least_origins = usize::from(!config.nodes.iter().any(Node::has_stream_faces));
     for (table, count, least, most) in [
         ("allow", config.allow.len(), 1, MAX_RANGES),
-        ("origin", config.origins.len(), 1, MAX_ORIGINS),
+        ("origin", config.origins.len(), least_origins, MAX_ORIGINS),
         ("node", config.nodes.len(), 1, MAX_NODES),
         ("router", config.routers.len(), 0, MAX_ROUTERS),
         ("cluster", config.groups.len(), 0, MAX_NODES),
@@ -290,6 +295,16 @@ fn node(node: &Node, names: &Names<'_>, at: impl Fn(&'static str) -> KeyPath) ->
             .is_none_or(|threads| (1..=MAX_THREADS).contains(&threads)),
         at("threads"),
         || format!("threads must be 1 to {MAX_THREADS}"),
+    )?;
+    let fits = |path: &PathBuf| (1..=MAX_SOCKET_PATH_BYTES).contains(&path.as_os_str().len());
+    require(node.ndn_socket.iter().all(fits), at("ndn_socket"), || {
+        format!("the path of a Unix socket is 1 to {MAX_SOCKET_PATH_BYTES} bytes")
+    })?;
+    let is_shared = |tcp: SocketAddr| tcp.port() != 0 && node.ndn_websocket == Some(tcp);
+    require(
+        !node.ndn_tcp.is_some_and(is_shared),
+        at("ndn_websocket"),
+        || "ndn_tcp has this address too".to_owned(),
     )?;
     for (key, value) in [
         ("link_cost", node.link_cost),

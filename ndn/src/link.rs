@@ -53,6 +53,8 @@ pub struct Headers {
     pub nack: Option<u64>,
     /// Whether the Data must not be cached.
     pub no_cache: bool,
+    /// Whether a queue on its way has asked the consumer to slow down.
+    pub congestion_mark: bool,
 }
 
 /// A fragment's place in its packet.
@@ -73,6 +75,8 @@ pub struct LpPacket<'a> {
     pub headers: Headers,
     /// Set if `payload` is only a fragment of a packet.
     pub fragment: Option<Fragment>,
+    /// Set if the sender wants an [`ack`] of this datagram.
+    pub tx_sequence: Option<[u8; 8]>,
     /// The network packet, empty if the link is idle.
     pub payload: &'a [u8],
 }
@@ -83,6 +87,7 @@ impl<'a> LpPacket<'a> {
         let mut lp_packet = Self {
             headers: Headers::default(),
             fragment: None,
+            tx_sequence: None,
             payload: datagram,
         };
         if *datagram.first().ok_or(Malformed)? != kind::LP_PACKET as u8 {
@@ -115,6 +120,10 @@ impl<'a> LpPacket<'a> {
                     lp_packet.headers.no_cache =
                         nested_integer(value, kind::CACHE_POLICY_TYPE)? == NO_CACHE;
                 }
+                kind::CONGESTION_MARK => {
+                    lp_packet.headers.congestion_mark = value.iter().any(|&byte| byte != 0);
+                }
+                kind::TX_SEQUENCE => lp_packet.tx_sequence = value.try_into().ok(),
                 // Simulators and python-ndn know a hop count, which means nothing here.
                 kind::HOP_COUNT => {}
                 other if is_ignorable_link_header(other) => {}
@@ -124,6 +133,11 @@ impl<'a> LpPacket<'a> {
         lp_packet.fragment = (fragment.count != 1 || fragment.index != 0).then_some(fragment);
         Ok(lp_packet)
     }
+}
+
+/// The idle packet that acknowledges the datagram with this `TxSequence`.
+pub fn ack(tx_sequence: [u8; 8]) -> Vec<u8> {
+    tlv::wrap(kind::LP_PACKET, &tlv::wrap(kind::ACK, &tx_sequence))
 }
 
 fn nested_integer(value: &[u8], kind: u32) -> Result<u64, Malformed> {
@@ -144,6 +158,7 @@ impl Headers {
             } else {
                 0
             }
+            + usize::from(self.congestion_mark) * tlv::size(kind::CONGESTION_MARK, 1)
     }
 
     fn put(&self, out: &mut Vec<u8>) {
@@ -160,6 +175,9 @@ impl Headers {
         }
         if self.no_cache {
             put_nested(out, kind::CACHE_POLICY, NO_CACHE);
+        }
+        if self.congestion_mark {
+            tlv::put_integer(out, kind::CONGESTION_MARK, 1);
         }
     }
 

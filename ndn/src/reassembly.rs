@@ -51,7 +51,8 @@ impl Reassembler {
         if count > MAX_FRAGMENTS || index >= count || lp_packet.payload.is_empty() {
             return Err(ReassemblyError);
         }
-        let key = (from, sequence.checked_sub(index).ok_or(ReassemblyError)?);
+        // NFD starts each face's numbers at 2^64 - 1.
+        let key = (from, sequence.wrapping_sub(index));
         self.make_room(now);
         let packet = self.unfinished.entry(key).or_insert_with(|| {
             self.by_age.push_back((now, key));
@@ -64,9 +65,12 @@ impl Reassembler {
         if packet.fragments.len() as u64 != count {
             return Err(ReassemblyError);
         }
+        // NFD marks whichever fragment meets the queue.
+        let is_marked = packet.headers.congestion_mark || lp_packet.headers.congestion_mark;
         if index == 0 {
             packet.headers = lp_packet.headers;
         }
+        packet.headers.congestion_mark = is_marked;
         packet.fragments[index as usize] = lp_packet.payload.to_vec();
         if packet.fragments.iter().map(Vec::len).sum::<usize>() > MAX_PACKET_BYTES {
             self.unfinished.remove(&key);

@@ -18,6 +18,9 @@ const SOURCE_PORTS: u16 = 64;
 /// this high unasked.
 pub const MEMBER_PORT: u16 = FIRST_SOURCE_PORT + SOURCE_PORTS;
 
+/// Starts the `client_ip` of a client on plain Ethernet. It is multicast, so no IP client has it.
+pub const ETHERNET_CLIENT: [u8; 8] = [0xFF, 0, 0x86, 0x24, 0, 0, 0, 0];
+
 const _: () = assert!(HEADER_BYTES == 32);
 
 /// What follows the header.
@@ -47,6 +50,9 @@ pub mod kind {
     pub const TRIAL: u8 = 11;
     /// Node to node: what the sender has of the log of invalidations, or part of that log.
     pub const INVALIDATIONS: u8 = 12;
+    /// Node to node: a page of the prefixes that the sender's producers have registered, or a
+    /// request for more pages.
+    pub const PREFIXES: u8 = 13;
 }
 
 /// The steering header. Numbers are big-endian.
@@ -69,7 +75,8 @@ pub struct Header {
     pub client_mac: [u8; 6],
     /// The VLAN that the request came in on, or 0.
     pub client_vlan: [u8; 2],
-    /// The client's address, IPv4-mapped if need be.
+    /// The client's address, IPv4-mapped if need be. On plain Ethernet: [`ETHERNET_CLIENT`], then
+    /// `client_mac` and `client_vlan` again, so that the address alone tells clients apart.
     pub client_ip: [u8; 16],
 }
 
@@ -99,6 +106,13 @@ impl Header {
     /// The client's address.
     pub fn client(&self) -> SocketAddr {
         socket_address(self.client_ip, self.client_port)
+    }
+
+    /// Whether the client is on plain Ethernet, and has no IP address.
+    #[inline(always)]
+    pub fn is_ethernet(&self) -> bool {
+        let [start, _]: [u64; 2] = bytemuck::cast(self.client_ip);
+        start == u64::from_ne_bytes(ETHERNET_CLIENT)
     }
 
     /// Whether it starts with [`MAGIC`] and [`VERSION`].

@@ -43,6 +43,8 @@ pub mod kind {
     pub const CACHE_POLICY: u32 = 820;
     pub const CACHE_POLICY_TYPE: u32 = 821;
     pub const CONGESTION_MARK: u32 = 832;
+    pub const ACK: u32 = 836;
+    pub const TX_SEQUENCE: u32 = 840;
 }
 
 /// One element: its type, and where its value lies.

@@ -85,6 +85,7 @@ pub(super) fn encode(
         token,
         nack,
         no_cache,
+        congestion_mark: false,
     };
     match batch.snapshot.config().link_mtu.map(usize::from) {
         Some(mtu) if payload.bytes().len() + MAX_HEAD_BYTES > mtu => {

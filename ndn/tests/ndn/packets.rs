@@ -26,6 +26,7 @@ fn random_headers(rng: &mut Rng) -> Headers {
         token: PitToken::new(&vec![rng.u8(..); rng.usize(..=32)]).unwrap(),
         nack: rng.bool().then(|| rng.u64(..300)),
         no_cache: rng.bool(),
+        congestion_mark: rng.bool(),
     }
 }
 
@@ -42,6 +43,7 @@ fn a_nack_is_laid_out_as_the_specification_says() {
         token: PitToken::new(b"t").unwrap(),
         nack: Some(nack::NO_ROUTE),
         no_cache: false,
+        congestion_mark: false,
     };
     let expected: [&[u8]; 4] = [
         b"\x64\x26\x62\x01t",

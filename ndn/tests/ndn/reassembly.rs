@@ -33,6 +33,7 @@ fn pieces_of_two_senders_in_any_order_make_their_own_packets() {
         token: PitToken::new(&[1; 32]).unwrap(),
         nack: Some(150),
         no_cache: true,
+        congestion_mark: true,
     };
     for _ in 0..300 {
         let (mtu, sequence) = (rng.usize(256..1500), rng.u64(..1 << 60));
