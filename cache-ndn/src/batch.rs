@@ -6,12 +6,14 @@ use std::time::Instant;
 use cache_node::{ClusterView, Snapshot, namespace};
 use cluster::{NodeId, Sender};
 
+use crate::applications::Applications;
 use crate::counters::{Counter, Counters, Outcome};
 use crate::table::fib::Fib;
 
 pub(crate) struct Batch<'a> {
     pub(crate) snapshot: &'a Snapshot,
     pub(crate) fib: &'a Fib,
+    pub(crate) applications: &'a Applications,
     pub(crate) counters: &'a Counters,
     pub(crate) now: Instant,
     /// On the wall clock, which freshness is stored by.
@@ -19,10 +21,16 @@ pub(crate) struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    pub(crate) fn new(snapshot: &'a Snapshot, fib: &'a Fib, counters: &'a Counters) -> Self {
+    pub(crate) fn new(
+        snapshot: &'a Snapshot,
+        fib: &'a Fib,
+        applications: &'a Applications,
+        counters: &'a Counters,
+    ) -> Self {
         Self {
             snapshot,
             fib,
+            applications,
             counters,
             now: Instant::now(),
             now_ms: cache_store::now_ms(),
@@ -42,6 +50,15 @@ impl<'a> Batch<'a> {
             .sender(address)
             .ok_or(Counter::NotAMember)
     }
+
+    pub(crate) fn is_up(&self, node: SocketAddr) -> bool {
+        is_up(self.snapshot, node)
+    }
+}
+
+/// Whether a node has this address, and answers probes.
+pub(crate) fn is_up(snapshot: &Snapshot, node: SocketAddr) -> bool {
+    matches!(snapshot.members.sender(node), Some(Sender::Node(id)) if snapshot.routes().is_up(id))
 }
 
 impl ClusterView for Batch<'_> {

@@ -18,7 +18,7 @@ cache_node::counters! {
     Misses = "misses",
     /// Requests that joined a fetch under way.
     Aggregated = "aggregated",
-    /// Interests sent to an origin, repeats included.
+    /// Interests sent to an origin or a producer, repeats included.
     OriginFetches = "origin_fetches",
     /// The bytes of Data from origins.
     OriginBytes = "origin_bytes",
@@ -34,6 +34,16 @@ cache_node::counters! {
     AfXdpReceived = "af_xdp_received",
     /// Replies that left through it.
     AfXdpSent = "af_xdp_sent",
+    /// Searches of the other nodes' stores for Data under a prefix.
+    Searches = "prefix_searches",
+    /// Data that this node has marked, since its own queue was long.
+    CongestionMarks = "congestion_marks",
+    /// Data sent to clients and members.
+    DataSent = "data_sent",
+    /// Fetches that brought Data.
+    DataReceived = "data_received",
+    /// Nacks from upstreams.
+    NacksReceived = "nacks_received",
     /// Nacks sent.
     Nacks = "nacks",
     /// Fetches that nobody answered in time.
@@ -52,16 +62,28 @@ cache_node::counters! {
     BadFragment = "dropped_bad_fragment",
     /// A `/localhost` name.
     Localhost = "dropped_localhost",
+    /// A parameters digest that is wrong, missing or has no parameters.
+    ParametersDigest = "dropped_parameters_digest",
     /// A `HopLimit` that has run out.
     HopLimit = "dropped_hop_limit",
-    /// A Nonce that another requester has pending.
+    /// A Nonce that has come round again.
     Duplicate = "dropped_duplicate_nonce",
-    /// A name under no origin's prefix.
+    /// A name under no prefix that its scope lets it reach.
     NoRoute = "dropped_no_route",
     /// The PIT was full.
     PendingFull = "dropped_pending_full",
     /// Another shard's queue was full.
     QueueFull = "dropped_queue_full",
+    /// A search by prefix, past the shard's allowance.
+    SearchLimit = "dropped_search_limit",
+    /// A packet for a connection that has too much unread.
+    SendQueueFull = "dropped_send_queue_full",
+    /// A packet for a connection that has closed.
+    FaceClosed = "dropped_face_closed",
+    /// A connection past the bound on them.
+    TooManyFaces = "dropped_too_many_faces",
+    /// A management command that was answered with an error.
+    CommandRefused = "dropped_command_refused",
     /// The kernel refused to send.
     SendFailed = "dropped_send_failed",
 }

@@ -68,6 +68,7 @@ fn own_config(config: &Config, router: &str) -> Result<Arc<Config>> {
         origins: config.origins.clone(),
         routers: vec![cluster::Router {
             address: router.address,
+            ndn_ethernet: router.ndn_ethernet,
             ..cluster::Router::new(&router.name, &router.interface, router.listen)
         }],
         nodes: vec![node],

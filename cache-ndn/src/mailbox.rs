@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -11,6 +12,7 @@ use router_common::audit::Audit;
 use crate::face::AnyFace;
 use crate::face::steered::SteeredFace;
 use crate::forwarder::Task;
+use crate::stream::StreamPacket;
 use crate::transport::Arrival;
 
 const MAX_MESSAGES: usize = 8192;
@@ -31,6 +33,7 @@ pub(crate) enum Message {
     Task(Task<AnyFace>),
     /// A member's datagram that came in a train whose first was another shard's.
     Datagram(Arrival, Vec<u8>),
+    Stream(Arc<StreamPacket>),
     Audit(Box<OpenAudit>),
     /// Send this member an echo through `AF_XDP`.
     TestXsk(SocketAddr),

@@ -4,9 +4,12 @@ use std::net::SocketAddr;
 
 use cache_policy::strategy::Note;
 use cache_store::Entry;
+use ndn::link::Headers;
 use ndn::{Data, Interest};
 
+use crate::counters::Outcome;
 use crate::request::Request;
+use crate::table::fib::NextHop;
 use crate::table::pit::EntryId;
 
 /// What a face has received.
@@ -17,28 +20,30 @@ pub(crate) enum Incoming<'a, D> {
         request: Request<D>,
         is_from_member: bool,
     },
-    OriginData {
-        origin: SocketAddr,
+    /// From an origin or a producer.
+    Data {
+        from: NextHop,
         data: IncomingData<'a>,
     },
-    OriginNack {
-        origin: SocketAddr,
+    Nack {
+        from: NextHop,
         interest: Interest<'a>,
-        reason: u64,
+        nack: Nack,
     },
     MemberData {
+        from: SocketAddr,
         entry: EntryId,
         data: IncomingData<'a>,
         note: Note,
     },
     MemberNack {
+        from: SocketAddr,
         entry: EntryId,
-        reason: u64,
+        interest: Interest<'a>,
+        nack: Nack,
     },
-    /// A previous home has nothing.
-    Absent {
-        entry: EntryId,
-    },
+    /// A store that was peeked at has nothing.
+    Absent { entry: EntryId },
     /// Data that nobody here asked for: a copy or a demotion.
     Transfer {
         from: SocketAddr,
@@ -48,6 +53,46 @@ pub(crate) enum Incoming<'a, D> {
     },
 }
 
+impl<'a, D> Incoming<'a, D> {
+    /// What an origin or a producer has sent under these link headers.
+    pub(crate) fn answer(from: NextHop, headers: &Headers, wire: &'a [u8]) -> Outcome<Self> {
+        let congestion_mark = headers.congestion_mark;
+        if let Some(reason) = headers.nack {
+            return Ok(Self::Nack {
+                from,
+                interest: Interest::parse(wire)?,
+                nack: Nack {
+                    reason,
+                    congestion_mark,
+                },
+            });
+        }
+        let packet = Data::parse(wire)?;
+        let data = IncomingData {
+            packet,
+            fresh_ms: packet.freshness_ms,
+            no_cache: headers.no_cache,
+            congestion_mark,
+        };
+        Ok(Self::Data { from, data })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Nack {
+    pub(crate) reason: u64,
+    pub(crate) congestion_mark: bool,
+}
+
+impl From<u64> for Nack {
+    fn from(reason: u64) -> Self {
+        Self {
+            reason,
+            congestion_mark: false,
+        }
+    }
+}
+
 /// Data, and what its link says of it.
 #[derive(Clone, Copy)]
 pub(crate) struct IncomingData<'a> {
@@ -55,6 +100,7 @@ pub(crate) struct IncomingData<'a> {
     /// What is left of its freshness.
     pub(crate) fresh_ms: u64,
     pub(crate) no_cache: bool,
+    pub(crate) congestion_mark: bool,
 }
 
 /// What a downstream is sent.
@@ -62,16 +108,19 @@ pub(crate) enum Reply<'a> {
     Data(OutgoingData<'a>),
     Nack {
         interest: &'a [u8],
-        reason: u64,
+        nack: Nack,
     },
     /// The store lacks what a member has peeked for.
     Absent,
+    /// The datagram with this `TxSequence` has come.
+    Ack([u8; 8]),
 }
 
 pub(crate) struct OutgoingData<'a> {
     pub(crate) payload: Payload<'a>,
     pub(crate) fresh_ms: u64,
     pub(crate) no_cache: bool,
+    pub(crate) congestion_mark: bool,
     pub(crate) note: Note,
 }
 

@@ -3,7 +3,10 @@
 use std::net::SocketAddr;
 
 use cache_policy::strategy::Note;
-use ndn::link::PitToken;
+use ndn::link::{Headers, PitToken};
+
+/// The number of a Unix, TCP or WebSocket face. It is never used again.
+pub(crate) type FaceId = u64;
 
 /// The face that an Interest came by, as far as the tables and pipelines care.
 pub(crate) trait Downstream: Copy + Send + 'static {
@@ -12,6 +15,15 @@ pub(crate) trait Downstream: Copy + Send + 'static {
 
     /// Whether both lead to one consumer.
     fn is_same_as(&self, other: &Self) -> bool;
+
+    /// Whether both are one client or one member, which may have many requests.
+    fn is_same_neighbour(&self, other: &Self) -> bool;
+
+    /// Its number, if it is a connection to this node, which no other node can answer.
+    fn stream(&self) -> Option<FaceId>;
+
+    /// Whether it is one of this machine's applications, which may use `/localhost`.
+    fn is_local(&self) -> bool;
 
     /// The member at which the request entered the cluster, unless that is this node.
     fn ingress(&self) -> Option<SocketAddr>;
@@ -28,6 +40,10 @@ pub(crate) enum Role {
     Spread,
     /// It is only asked what its store holds.
     Peek,
+    /// It passes the request on and the answer back, and keeps no copy.
+    Relay,
+    /// The same, but only to its own producers.
+    Produce,
 }
 
 impl Role {
@@ -44,6 +60,10 @@ pub(crate) struct Request<D> {
     pub(crate) token: PitToken,
     pub(crate) note: Note,
     pub(crate) role: Role,
+    /// Whether the Interest has met a long queue.
+    pub(crate) congestion_mark: bool,
+    /// Whether its Nonce has gone upstream, which would take it for a loop a second time.
+    pub(crate) is_nonce_used: bool,
     /// The Nonce and the steering hash are the Interest's, and the forwarder fills them in.
     pub(crate) nonce: [u8; 4],
     pub(crate) hash: u64,
@@ -57,8 +77,19 @@ impl<D> Request<D> {
             token,
             note,
             role,
+            congestion_mark: false,
+            is_nonce_used: false,
             nonce: [0; 4],
             hash: 0,
+        }
+    }
+
+    /// A client's request, with what its link headers say.
+    #[inline]
+    pub(crate) fn of_client(downstream: D, headers: &Headers, note: Note, role: Role) -> Self {
+        Self {
+            congestion_mark: headers.congestion_mark,
+            ..Self::new(downstream, headers.token, note, role)
         }
     }
 }

@@ -1,8 +1,10 @@
 //! Starting the server, and what the rest of a node asks of it.
 
+use std::collections::HashSet;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::Result;
 use cache_node::{Core, Snapshot, namespace};
@@ -10,9 +12,11 @@ use cluster::{Origin, OriginUrl, Sender};
 use ndn::Name;
 use rustc_hash::FxHashMap;
 
+use crate::applications::Applications;
+use crate::batch::is_up;
 use crate::routing::Routing;
 use crate::shard::Pool;
-use crate::stats::{NameDemand, Stats};
+use crate::stats::{NameDemand, Registrations, Stats};
 
 /// A node's NDN server, which also takes the other members' probes. Dropping it stops its threads.
 pub struct Server {
@@ -23,7 +27,10 @@ pub struct Server {
 
 fn needs_udp(snapshot: &Snapshot) -> bool {
     let is_ndn = |origin: &Origin| matches!(origin.url, OriginUrl::Udp(_));
-    snapshot.config().nodes.len() > 1 || snapshot.config().origins.iter().any(is_ndn)
+    let config = snapshot.config();
+    config.nodes.len() > 1
+        || config.nodes[0].has_stream_faces()
+        || config.origins.iter().any(is_ndn)
 }
 
 impl Server {
@@ -58,6 +65,29 @@ impl Server {
     /// Its counters.
     pub fn stats(&self) -> Stats {
         self.pool.as_ref().map(Pool::stats).unwrap_or_default()
+    }
+
+    /// Its Unix, TCP and WebSocket connections, and the prefixes that have been registered.
+    pub fn registrations(&self) -> Registrations {
+        let Some(Applications { faces, rib, .. }) = self.pool.as_ref().map(Pool::applications)
+        else {
+            return Registrations::default();
+        };
+        let (own, learnt) = (rib.own.read(), rib.learnt.read());
+        let (snapshot, now) = (self.core.snapshot(), Instant::now());
+        let is_live = |prefix: &&[u8]| {
+            learnt
+                .get(prefix, now)
+                .any(|(node, _)| is_up(&snapshot, node))
+        };
+        let own_prefixes = || own.iter().map(|(prefix, _)| prefix);
+        let known = own_prefixes().chain(learnt.prefixes().filter(is_live));
+        Registrations {
+            faces: faces.all().len(),
+            own_prefixes: (own_prefixes().filter_map(|prefix| Name::from_bytes(prefix).ok()))
+                .collect(),
+            known_prefixes: known.collect::<HashSet<_>>().len(),
+        }
     }
 
     /// Whether any request waits for an answer.

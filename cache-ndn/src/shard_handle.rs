@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use cache_node::Demand;
 use parking_lot::Mutex;
@@ -14,6 +14,8 @@ pub(crate) struct ShardHandle {
     pub(crate) mailbox: Mailbox,
     pub(crate) counters: Counters,
     pub(crate) demand: Arc<Mutex<Demand>>,
+    /// The entries of its PIT that have `CanBePrefix`.
+    pub(crate) prefix_entries: Arc<AtomicUsize>,
     pub(crate) io_uring: AtomicBool,
     pub(crate) xsk: XskCounts,
 }
@@ -31,11 +33,12 @@ pub(crate) struct XskCounts {
 
 impl ShardHandle {
     pub(crate) fn new() -> nix::Result<Self> {
-        let (counters, demand, io_uring, xsk) = Default::default();
+        let (counters, demand, prefix_entries, io_uring, xsk) = Default::default();
         Ok(Self {
             mailbox: Mailbox::new()?,
             counters,
             demand,
+            prefix_entries,
             io_uring,
             xsk,
         })

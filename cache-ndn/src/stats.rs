@@ -67,3 +67,14 @@ pub struct NameDemand {
     /// The size of its Data.
     pub bytes: u64,
 }
+
+/// The applications that a node knows of.
+#[derive(Clone, Debug, Default)]
+pub struct Registrations {
+    /// Its open Unix, TCP and WebSocket faces.
+    pub faces: usize,
+    /// The prefixes that those have registered.
+    pub own_prefixes: Vec<ndn::Name>,
+    /// How many prefixes have a producer, here or at another node that is up.
+    pub known_prefixes: usize,
+}

@@ -42,7 +42,7 @@ impl Snapshot {
     }
 
     /// The addresses of the other nodes.
-    pub(crate) fn peers(&self) -> Vec<SocketAddr> {
+    pub fn peers(&self) -> Vec<SocketAddr> {
         let others = self.routes().ids().filter(|&node| node != self.me());
         others.map(|node| self.config().node(node).listen).collect()
     }

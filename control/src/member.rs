@@ -43,6 +43,8 @@ pub struct Report {
     pub totals: Totals,
     /// The bytes in a node's store.
     pub stored_bytes: Option<u64>,
+    /// The NDN prefixes that a node's own producers have registered.
+    pub prefixes: Vec<String>,
     /// Why it is slower than the cluster file asks.
     pub troubles: Vec<Trouble>,
 }

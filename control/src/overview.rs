@@ -103,6 +103,20 @@ pub fn percent(ratio: Option<f64>) -> String {
 }
 
 impl Overview {
+    /// Each registered NDN prefix, and the nodes that have a producer of it.
+    pub fn prefixes(&self) -> BTreeMap<&str, Vec<&str>> {
+        let mut nodes = BTreeMap::<_, Vec<_>>::new();
+        for status in self.members.iter().filter_map(|row| row.status.as_ref()) {
+            for prefix in &status.report.prefixes {
+                nodes
+                    .entry(prefix.as_str())
+                    .or_default()
+                    .push(status.name.as_str());
+            }
+        }
+        nodes
+    }
+
     pub(crate) fn new(contacts: &[Contact], answers: Outcome<Status>) -> Self {
         let statuses: Vec<_> = answers.done.values().collect();
         let is_busy = statuses.iter().any(|status| status.recent.requests > 0);

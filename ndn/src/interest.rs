@@ -2,10 +2,14 @@
 
 use std::time::Duration;
 
+use sha2::{Digest, Sha256};
+
 use crate::tlv::{self, kind};
 use crate::{Data, MAX_PACKET_BYTES, Malformed, Name, name};
 
 const DEFAULT_LIFETIME_MS: u64 = 4000;
+/// Wraps a preference and a name, in the forwarding hints of libraries from before 2022.
+const DELEGATION: u32 = 31;
 const FIELD_ORDER: [u32; 9] = [
     kind::CAN_BE_PREFIX,
     kind::MUST_BE_FRESH,
@@ -37,16 +41,32 @@ pub struct Interest<'a> {
     pub lifetime_ms: u64,
     /// How many more forwarders it may pass.
     pub hop_limit: Option<u8>,
-    /// Where the Nonce's value is, or where the element belongs, counted back from the end.
-    nonce_from_end: usize,
-    hop_limit_from_end: usize,
+    /// The value of the `ForwardingHint`, or nothing. See [`Self::hints`].
+    pub forwarding_hint: &'a [u8],
+    /// The size of `ApplicationParameters` and all that follows it, or 0.
+    parameters_bytes: u16,
+    has_parameters_digest: bool,
+}
+
+/// What a forwarder changes in an Interest that it sends on.
+#[derive(Clone, Copy, Debug)]
+pub struct Forwarding {
+    /// The Nonce.
+    pub nonce: [u8; 4],
+    /// The lifetime.
+    pub lifetime_ms: u64,
+    /// Taken off its `HopLimit`.
+    pub hops: u8,
 }
 
 impl<'a> Interest<'a> {
     /// Parses exactly one Interest.
     pub fn parse(wire: &'a [u8]) -> Result<Self, Malformed> {
         let mut fields = tlv::only(wire, kind::INTEREST)?;
-        let full_name = name::take(&mut fields)?;
+        let (kind::NAME, full_name) = tlv::take(&mut fields)? else {
+            return Err(Malformed);
+        };
+        let has_parameters_digest = name::count_parameters_digests(full_name)? > 0;
         if full_name.is_empty() || wire.len() > MAX_PACKET_BYTES {
             return Err(Malformed);
         }
@@ -60,8 +80,9 @@ impl<'a> Interest<'a> {
             nonce: None,
             lifetime_ms: DEFAULT_LIFETIME_MS,
             hop_limit: None,
-            nonce_from_end: fields.len(),
-            hop_limit_from_end: 0,
+            forwarding_hint: &[],
+            parameters_bytes: 0,
+            has_parameters_digest,
         };
         tlv::ordered(fields, &FIELD_ORDER, |kind, value, bytes_after| {
             interest.set(kind, value, bytes_after)
@@ -69,26 +90,55 @@ impl<'a> Interest<'a> {
         Ok(interest)
     }
 
-    fn set(&mut self, kind: u32, value: &[u8], bytes_after: usize) -> Result<(), Malformed> {
+    fn set(&mut self, kind: u32, value: &'a [u8], bytes_after: usize) -> Result<(), Malformed> {
         match (kind, value) {
             (kind::CAN_BE_PREFIX, []) => self.can_be_prefix = true,
             (kind::MUST_BE_FRESH, []) => self.must_be_fresh = true,
-            (kind::NONCE, &[a, b, c, d]) => {
-                (self.nonce, self.nonce_from_end) = (Some([a, b, c, d]), bytes_after + 4);
-            }
+            (kind::FORWARDING_HINT, _) => self.forwarding_hint = value,
+            (kind::NONCE, &[a, b, c, d]) => self.nonce = Some([a, b, c, d]),
             (kind::INTEREST_LIFETIME, _) => self.lifetime_ms = tlv::integer(value)?,
-            (kind::HOP_LIMIT, &[hops]) => {
-                (self.hop_limit, self.hop_limit_from_end) = (Some(hops), bytes_after + 1);
+            (kind::HOP_LIMIT, &[hops]) => self.hop_limit = Some(hops),
+            (kind::APPLICATION_PARAMETERS, _) => {
+                self.parameters_bytes = (tlv::size(kind, value.len()) + bytes_after) as u16;
             }
             (kind::CAN_BE_PREFIX | kind::MUST_BE_FRESH | kind::NONCE | kind::HOP_LIMIT, _) => {
                 return Err(Malformed);
             }
             _ => {}
         }
-        if FIELD_ORDER[..3].contains(&kind) {
-            self.nonce_from_end = bytes_after;
-        }
         Ok(())
+    }
+
+    /// Whether its name has just one parameters digest, which is right, or it has neither that nor
+    /// parameters. Only then does the name stand for the parameters.
+    #[inline]
+    pub fn has_valid_parameters_digest(&self) -> bool {
+        if self.parameters_bytes == 0 {
+            return !self.has_parameters_digest;
+        }
+        let covered = &self.wire[self.wire.len() - usize::from(self.parameters_bytes)..];
+        let right = Sha256::digest(covered);
+        name::components(self.name)
+            .filter_map(|(kind, value)| (kind == kind::PARAMETERS_DIGEST).then_some(value))
+            .eq([&right[..]])
+    }
+
+    /// The names in its forwarding hint, best first.
+    pub fn hints(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let name = |(kind, value)| (kind == kind::NAME).then_some(value);
+        tlv::elements(self.forwarding_hint).filter_map(move |(kind, value)| match kind {
+            DELEGATION => tlv::elements(value).find_map(name),
+            _ => name((kind, value)),
+        })
+    }
+
+    /// The name's components, with any implicit digest.
+    pub fn full_name(&self) -> &'a [u8] {
+        self.fields().next().unwrap_or_default().1
+    }
+
+    fn fields(&self) -> impl Iterator<Item = (u32, &'a [u8])> + use<'a> {
+        tlv::elements(tlv::only(self.wire, kind::INTEREST).unwrap_or_default())
     }
 
     /// Whether `data` has a name that this Interest asks for. Freshness is the cache's to judge.
@@ -100,21 +150,48 @@ impl<'a> Interest<'a> {
         }
     }
 
-    /// The packet as it is sent on: with `nonce`, and with `hops` taken off its `HopLimit`.
+    /// The packet with `nonce`, and with `hops` taken off its `HopLimit`.
     pub fn forwarded(&self, nonce: [u8; 4], hops: u8) -> Vec<u8> {
-        let mut fields = tlv::only(self.wire, kind::INTEREST)
-            .unwrap_or_default()
-            .to_vec();
-        let len = fields.len();
-        if let Some(limit) = self.hop_limit {
-            fields[len - self.hop_limit_from_end] = limit.saturating_sub(hops);
+        self.rewritten(Forwarding {
+            nonce,
+            lifetime_ms: self.lifetime_ms,
+            hops,
+        })
+    }
+
+    /// The packet as it is sent on. What `forwarding` does not change keeps its bytes.
+    pub fn rewritten(&self, forwarding: Forwarding) -> Vec<u8> {
+        let mut nonce = Some(forwarding.nonce);
+        let mut lifetime = Some(forwarding.lifetime_ms).filter(|&ms| ms != self.lifetime_ms);
+        let mut fields = Vec::with_capacity(self.wire.len() + 16);
+        // Each new field goes in place of the old one, or before the first that must follow it.
+        let mut put_new = |fields: &mut Vec<u8>, before: &[u32]| {
+            if let Some(nonce) = nonce.take_if(|_| before.contains(&kind::NONCE)) {
+                tlv::put(fields, kind::NONCE, &nonce);
+            }
+            if let Some(ms) = lifetime.take_if(|_| before.contains(&kind::INTEREST_LIFETIME)) {
+                tlv::put_integer(fields, kind::INTEREST_LIFETIME, ms);
+            }
+        };
+        let mut passed = 0;
+        for (kind, value) in self.fields() {
+            // One that is out of order means nothing, and is copied like an unknown one.
+            let place = FIELD_ORDER[passed..]
+                .iter()
+                .position(|&known| known == kind);
+            passed += place.map_or(0, |place| place + 1);
+            put_new(&mut fields, &FIELD_ORDER[..passed]);
+            match (place.and(Some(kind)), value) {
+                (Some(kind::NONCE), _) => {}
+                (Some(kind::INTEREST_LIFETIME), _)
+                    if forwarding.lifetime_ms != self.lifetime_ms => {}
+                (Some(kind::HOP_LIMIT), &[limit]) => {
+                    tlv::put(&mut fields, kind, &[limit.saturating_sub(forwarding.hops)]);
+                }
+                _ => tlv::put(&mut fields, kind, value),
+            }
         }
-        let at = len - self.nonce_from_end;
-        if self.nonce.is_some() {
-            fields[at..at + 4].copy_from_slice(&nonce);
-        } else {
-            fields.splice(at..at, tlv::wrap(kind::NONCE, &nonce));
-        }
+        put_new(&mut fields, &FIELD_ORDER);
         tlv::wrap(kind::INTEREST, &fields)
     }
 }

@@ -181,8 +181,8 @@ fn write_component(out: &mut fmt::Formatter<'_>, kind: u32, value: &[u8]) -> fmt
 }
 
 /// The type and value of each component of an encoded name.
-pub fn components(mut name: &[u8]) -> impl Iterator<Item = (u32, &[u8])> {
-    std::iter::from_fn(move || tlv::take(&mut name).ok())
+pub fn components(name: &[u8]) -> impl Iterator<Item = (u32, &[u8])> {
+    tlv::elements(name)
 }
 
 /// Every prefix of an encoded name, from the empty one to the whole name.
@@ -218,17 +218,29 @@ pub fn is_localhost(name: &[u8]) -> bool {
     name.starts_with(b"\x08\x09localhost")
 }
 
-pub(crate) fn validate(mut name: &[u8]) -> Result<(), Malformed> {
+/// Whether the name is under `/localhop`, which may cross one link and no more.
+pub fn is_localhop(name: &[u8]) -> bool {
+    name.starts_with(b"\x08\x08localhop")
+}
+
+pub(crate) fn validate(name: &[u8]) -> Result<(), Malformed> {
+    count_parameters_digests(name).map(drop)
+}
+
+/// Validates the name on the same walk.
+pub(crate) fn count_parameters_digests(mut name: &[u8]) -> Result<usize, Malformed> {
+    let mut count = 0;
     while !name.is_empty() {
         match tlv::take(&mut name)? {
             (kind::IMPLICIT_DIGEST | kind::PARAMETERS_DIGEST, value) if value.len() != 32 => {
                 return Err(Malformed);
             }
+            (kind::PARAMETERS_DIGEST, _) => count += 1,
             (1..=0xFFFF, _) => {}
             _ => return Err(Malformed),
         }
     }
-    Ok(())
+    Ok(count)
 }
 
 /// Takes the Name element that starts a packet's value.

@@ -26,13 +26,28 @@ struct Unfinished {
 
 /// Holds up to 1,024 unfinished packets of up to 64 fragments, for half a second each. When it is
 /// full the oldest gives way, so a flood cannot shut others out.
-#[derive(Default)]
 pub struct Reassembler {
+    max_unfinished: usize,
     unfinished: HashMap<Key, Unfinished>,
     by_age: VecDeque<(Instant, Key)>,
 }
 
+impl Default for Reassembler {
+    fn default() -> Self {
+        Self::holding(MAX_UNFINISHED)
+    }
+}
+
 impl Reassembler {
+    /// One that holds this many unfinished packets.
+    pub fn holding(max_unfinished: usize) -> Self {
+        Self {
+            max_unfinished,
+            unfinished: HashMap::new(),
+            by_age: VecDeque::new(),
+        }
+    }
+
     /// Adds a fragment. Gives the whole packet, as an unfragmented datagram, once it is complete.
     pub fn add(
         &mut self,
@@ -92,7 +107,7 @@ impl Reassembler {
 
     fn make_room(&mut self, now: Instant) {
         while let Some(&(started, key)) = self.by_age.front() {
-            if self.by_age.len() < MAX_UNFINISHED && now < started + LIFETIME {
+            if self.by_age.len() < self.max_unfinished && now < started + LIFETIME {
                 break;
             }
             self.by_age.pop_front();

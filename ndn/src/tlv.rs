@@ -13,6 +13,11 @@ pub(crate) fn take<'a>(bytes: &mut &'a [u8]) -> Result<(u32, &'a [u8]), Malforme
     Ok((element.kind, value))
 }
 
+/// The type and value of each element, up to the first that is malformed.
+pub(crate) fn elements(mut bytes: &[u8]) -> impl Iterator<Item = (u32, &[u8])> {
+    std::iter::from_fn(move || take(&mut bytes).ok())
+}
+
 /// The value of `bytes`, which must be exactly one element of type `expected`.
 pub(crate) fn only(mut bytes: &[u8], expected: u32) -> Result<&[u8], Malformed> {
     let (kind, value) = take(&mut bytes)?;

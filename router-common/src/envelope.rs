@@ -21,6 +21,8 @@ pub mod op {
     pub const ABSENT: u8 = 5;
     /// Data that was not asked for: a copy or a demotion.
     pub const TRANSFER: u8 = 6;
+    /// An Interest, for the receiver's own producers. Only a node that has announced a prefix gets one.
+    pub const PRODUCE: u8 = 7;
 }
 
 /// Who gets the answer to a request.
@@ -29,6 +31,8 @@ pub mod answer {
     pub const MEMBER: u8 = 0;
     /// The header's client, which spoke to the router or node at `answer_ip`.
     pub const CLIENT: u8 = 1;
+    /// In an answer, which has no other use for the field: it carries a congestion mark.
+    pub const MARKED: u8 = 1;
 }
 
 /// The envelope. Numbers are big-endian.
@@ -51,7 +55,7 @@ pub struct Envelope {
     pub ticket: [u8; 8],
     /// The steering hash of the Interest's name, which the Data's own may extend.
     pub hash: [u8; 8],
-    /// The milliseconds for which Data stays fresh, or a Nack's reason.
+    /// The milliseconds for which Data stays fresh, a Nack's reason, or an Interest's congestion mark.
     pub number: [u8; 8],
     /// The strategy's note.
     pub note: [u8; NOTE_BYTES],

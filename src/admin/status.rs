@@ -63,6 +63,10 @@ fn describe(overview: &Overview) -> Result<String> {
         )?;
     }
     text.push('\n');
+    for (prefix, nodes) in overview.prefixes() {
+        let line = format!("prefix {prefix} registered at {}", nodes.join(", "));
+        writeln!(text, "{}", line.replace(char::is_control, " "))?;
+    }
     for warning in &overview.warnings {
         writeln!(text, "warning: {}", warning.replace(char::is_control, " "))?;
     }

@@ -138,6 +138,11 @@ impl NodeMember {
             "1 if the sockets run on io_uring.",
             stats.io_uring.into(),
         );
+        let registered = self.ndn.registrations();
+        let help = "Open Unix, TCP and WebSocket faces.";
+        metrics.gauge("ndn_faces", help, registered.faces as f64);
+        let help = "Prefixes that have a producer, at this node or another.";
+        metrics.gauge("ndn_prefixes", help, registered.known_prefixes as f64);
         let xsk = stats.af_xdp;
         let help = "1 while requests reach the node through AF_XDP.";
         metrics.gauge("ndn_af_xdp", help, xsk.is_active.into());
@@ -304,6 +309,13 @@ impl Member for NodeMember {
                 ..Totals::default()
             },
             stored_bytes: self.store_stats().map(|stats| stats.bytes),
+            prefixes: (self
+                .ndn
+                .registrations()
+                .own_prefixes
+                .iter()
+                .map(ToString::to_string))
+            .collect(),
             troubles: (troubles::report(&stats.af_xdp.trouble).into_iter())
                 .chain(self.catch_up_trouble())
                 .collect(),

@@ -20,6 +20,7 @@ const NAME: &str = "local";
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   hashroute serve --http-origin http://127.0.0.1:9000
+  hashroute serve --ndn-socket /run/nfd/nfd.sock
   hashroute serve --ndn-origin udp://127.0.0.1:7000
   hashroute serve --ndn-origin udp://198.18.0.1:7000 --ndn-listen 0.0.0.0:6363 \\
       --store /var/cache/hashroute --capacity 20GiB")]
@@ -28,9 +29,19 @@ pub(crate) struct Args {
     /// An NDN producer or forwarder; repeat it for others to fail over to
     #[arg(long, value_name = "URL", group = "origin", value_parser = address::udp)]
     ndn_origin: Vec<SocketAddr>,
-    /// Where NDN clients connect
+    /// Where NDN clients connect by UDP
     #[arg(long, value_name = "ADDRESS", default_value = address::NDN, value_parser = address::udp)]
     ndn_listen: SocketAddr,
+    /// The Unix socket for NDN applications, which look for /run/nfd/nfd.sock. Those who may open
+    /// it may register prefixes
+    #[arg(long, value_name = "PATH", group = "origin")]
+    ndn_socket: Option<PathBuf>,
+    /// Where NDN clients connect by TCP
+    #[arg(long, value_name = "ADDRESS", group = "origin", value_parser = address::ndn_tcp)]
+    ndn_tcp: Option<SocketAddr>,
+    /// Where NDN clients connect by WebSocket
+    #[arg(long, value_name = "ADDRESS", group = "origin", value_parser = address::websocket)]
+    ndn_websocket: Option<SocketAddr>,
     /// The store's folder [default: ~/.cache/hashroute]
     #[arg(long, value_name = "DIR")]
     store: Option<PathBuf>,
@@ -88,6 +99,8 @@ fn config(args: &Args) -> Result<Config> {
     // No member sends to a lone node, so the rules for a member's address do not bind it.
     let mut node = Node::new(NAME, (Ipv4Addr::LOCALHOST, 1).into(), store, args.capacity);
     node.threads = args.threads;
+    node.ndn_socket.clone_from(&args.ndn_socket);
+    (node.ndn_tcp, node.ndn_websocket) = (args.ndn_tcp, args.ndn_websocket);
     config.nodes.push(node);
     args.http.add_to(&mut config);
     config.validate()?;

@@ -1,37 +1,47 @@
-//! `NDNLPv2` between this node and its clients and origins: link headers, and link fragments.
+//! `NDNLPv2` between this node and its clients and origins: link headers, fragments and acknowledgements.
 
 use std::net::SocketAddr;
+use std::time::Instant;
 
-use ndn::Reassembler;
-use ndn::link::{Headers, LpPacket, PitToken};
+use ndn::link::{self, Headers, LpPacket, PitToken};
+use ndn::{MAX_PACKET_BYTES, Reassembler};
 use router_common::tlv::kind::DATA;
 
+use super::{AnyFace, Received};
 use crate::batch::Batch;
 use crate::counters::{Counter, Outcome};
-use crate::packet::{Payload, Reply};
-use crate::transport::link_sequence;
+use crate::packet::{Incoming, Payload, Reply};
+use crate::request::Request;
+use crate::transport::{Transport, link_sequence};
 
 /// The most that link headers add to a whole packet.
 pub(super) const MAX_HEAD_BYTES: usize = 64;
 
 #[derive(Default)]
-pub(super) struct LinkService {
+pub(crate) struct LinkService {
     reassembler: Reassembler,
 }
 
 impl LinkService {
+    /// For a connection, which keeps fragments in order.
+    pub(crate) fn for_one_peer() -> Self {
+        Self {
+            reassembler: Reassembler::holding(4),
+        }
+    }
+
     /// Says whether `packet` is now whole. A link fragment that completes one is replaced by it, whose
     /// bytes are then kept in `whole`. In place, since moving a packet shows in a hit's cost.
     #[inline]
-    pub(super) fn reassemble<'a>(
+    pub(crate) fn reassemble<'a>(
         &mut self,
-        batch: &Batch<'_>,
+        now: Instant,
         from: SocketAddr,
         packet: &mut LpPacket<'a>,
         whole: &'a mut Vec<u8>,
     ) -> Outcome<bool> {
         if packet.fragment.is_some() {
-            let Some(reassembled) = self.reassembler.add(from, packet, batch.now)? else {
+            let Some(reassembled) = self.reassembler.add(from, packet, now)? else {
                 return Ok(false);
             };
             *whole = reassembled;
@@ -43,57 +53,91 @@ impl LinkService {
         Ok(true)
     }
 
-    /// The Interest in a client's datagram, and its token. The client must be allowed.
+    /// The Interest in the datagram of a client that is allowed, which is acknowledged if it asks.
     #[inline]
     pub(super) fn receive_interest<'a>(
         &mut self,
+        transport: &mut Transport,
         batch: &Batch<'_>,
-        client: SocketAddr,
+        (client, mut request): (SocketAddr, Request<AnyFace>),
         datagram: &'a [u8],
         whole: &'a mut Vec<u8>,
-    ) -> Outcome<Option<(&'a [u8], PitToken)>> {
-        if !batch.snapshot.members.admits(client.ip(), datagram) {
-            return Err(Counter::NotAllowed);
-        }
+    ) -> Received<'a> {
         let mut parsed = LpPacket::parse(datagram);
         let packet = parsed.as_mut().map_err(|_| Counter::Malformed)?;
-        if !self.reassemble(batch, client, packet, whole)? {
+        if let Some(sequence) = packet.tx_sequence {
+            (request.downstream.face()).send(transport, batch, &request, Reply::Ack(sequence));
+        }
+        if !self.reassemble(batch.now, client, packet, whole)? {
             return Ok(None);
         }
         if packet.payload.first() == Some(&(DATA as u8)) || packet.headers.nack.is_some() {
             return Err(Counter::Unsolicited);
         }
-        Ok(Some((packet.payload, packet.headers.token)))
+        request.token = packet.headers.token;
+        request.congestion_mark = packet.headers.congestion_mark;
+        Ok(Some(Incoming::Interest {
+            wire: packet.payload,
+            request,
+            is_from_member: false,
+        }))
     }
 }
 
-/// Gives `send` a client's reply with its link headers, or each link fragment if `link_mtu` needs it.
+/// Whether a packet has room for a congestion mark. Peers refuse more than 8,800 bytes, headers and all.
 #[inline]
-pub(super) fn encode(
-    batch: &Batch<'_>,
-    token: PitToken,
-    reply: Reply<'_>,
-    mut send: impl FnMut(&Headers, Payload<'_>),
-) {
-    let (nack, no_cache, payload) = match reply {
-        Reply::Data(data) => (None, data.no_cache, data.payload),
-        Reply::Nack { interest, reason } => (Some(reason), false, Payload::Borrowed(interest)),
-        // Only members peek.
-        Reply::Absent => return,
+pub(crate) fn has_room_for_mark(headers: &Headers, packet: &[u8]) -> bool {
+    const HEADS_AND_MARK_BYTES: usize = 33;
+    packet.len() + headers.token.as_bytes().len() + HEADS_AND_MARK_BYTES <= MAX_PACKET_BYTES
+}
+
+/// A client's reply and its link headers.
+#[inline]
+pub(super) fn headers_for(token: PitToken, reply: Reply<'_>) -> Option<(Headers, Payload<'_>)> {
+    let (nack, no_cache, is_marked, payload) = match reply {
+        Reply::Data(data) => (None, data.no_cache, data.congestion_mark, data.payload),
+        Reply::Nack { interest, nack } => {
+            let payload = Payload::Borrowed(interest);
+            (Some(nack.reason), false, nack.congestion_mark, payload)
+        }
+        Reply::Absent | Reply::Ack(_) => return None,
     };
-    let headers = Headers {
+    let mut headers = Headers {
         token,
         nack,
         no_cache,
         congestion_mark: false,
     };
-    match batch.snapshot.config().link_mtu.map(usize::from) {
-        Some(mtu) if payload.bytes().len() + MAX_HEAD_BYTES > mtu => {
-            let sequence = link_sequence(batch.snapshot.me());
-            for fragment in headers.fragments(payload.bytes(), mtu, sequence) {
-                send(&Headers::default(), Payload::Borrowed(&fragment));
-            }
-        }
-        _ => send(&headers, payload),
+    headers.congestion_mark = is_marked && has_room_for_mark(&headers, payload.bytes());
+    Some((headers, payload))
+}
+
+/// The size of link fragments that the cluster file asks for.
+#[inline]
+pub(super) fn link_mtu(batch: &Batch<'_>) -> usize {
+    (batch.snapshot.config().link_mtu).map_or(usize::MAX, usize::from)
+}
+
+/// Gives `send` a client's reply with its link headers, or each link fragment if `mtu` needs it.
+#[inline]
+pub(super) fn encode(
+    batch: &Batch<'_>,
+    token: PitToken,
+    reply: Reply<'_>,
+    mtu: usize,
+    mut send: impl FnMut(&Headers, Payload<'_>),
+) {
+    if let Reply::Ack(sequence) = reply {
+        return send(&Headers::default(), Payload::Borrowed(&link::ack(sequence)));
+    }
+    let Some((headers, payload)) = headers_for(token, reply) else {
+        return;
+    };
+    if payload.bytes().len() + MAX_HEAD_BYTES <= mtu {
+        return send(&headers, payload);
+    }
+    let sequence = link_sequence(batch.snapshot.me());
+    for fragment in headers.fragments(payload.bytes(), mtu, sequence) {
+        send(&Headers::default(), Payload::Borrowed(&fragment));
     }
 }

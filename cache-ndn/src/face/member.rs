@@ -4,22 +4,22 @@ use std::net::SocketAddr;
 
 use cache_policy::strategy::Note;
 use ndn::link::PitToken;
-use ndn::{Data, Malformed};
+use ndn::{Data, Interest, Malformed};
 use router_common::envelope::{Envelope, answer, op};
 use router_common::header::{self, Header, kind};
 
-use super::steered::SteeredFace;
+use super::steered;
 use super::{AnyFace, Face, Received, ReturnPath};
 use crate::batch::Batch;
 use crate::counters::{Counter, Outcome};
-use crate::packet::{Incoming, IncomingData, OutgoingData, Payload, Reply};
+use crate::packet::{Incoming, IncomingData, Nack, OutgoingData, Payload, Reply};
 use crate::request::{Request, Role};
 use crate::table::pit::EntryId;
 use crate::transport::Transport;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct MemberFace {
-    address: SocketAddr,
+    pub(super) address: SocketAddr,
     /// Its number for the request, which the answer repeats.
     ticket: u64,
 }
@@ -35,11 +35,13 @@ pub(crate) fn receive<'a>(
     let [ticket, hash, number] =
         [envelope.ticket, envelope.hash, envelope.number].map(u64::from_be_bytes);
     let note = || Note::from_bytes(&envelope.note).ok_or(Malformed);
+    let congestion_mark = envelope.answer == answer::MARKED;
     let data = || {
         Data::parse(wire).map(|packet| IncomingData {
             packet,
             fresh_ms: number.min(packet.freshness_ms),
             no_cache: envelope.no_cache != 0,
+            congestion_mark,
         })
     };
     let interest = |request| Incoming::Interest {
@@ -48,7 +50,7 @@ pub(crate) fn receive<'a>(
         is_from_member: true,
     };
     Ok(Some(match envelope.op {
-        op::REQUEST => interest(read_request(batch, header, envelope, wire)?),
+        op::REQUEST | op::PRODUCE => interest(read_request(batch, header, envelope, wire)?),
         op::PEEK => {
             // A peek is answered to its sender.
             batch.member(from)?;
@@ -64,6 +66,7 @@ pub(crate) fn receive<'a>(
             ))
         }
         op::DATA => Incoming::MemberData {
+            from,
             entry: ticket,
             data: data()?,
             note: note()?,
@@ -75,8 +78,13 @@ pub(crate) fn receive<'a>(
             note: note()?,
         },
         op::NACK => Incoming::MemberNack {
+            from,
             entry: ticket,
-            reason: number,
+            interest: Interest::parse(wire)?,
+            nack: Nack {
+                reason: number,
+                congestion_mark,
+            },
         },
         op::ABSENT => Incoming::Absent { entry: ticket },
         _ => return Err(Counter::Malformed),
@@ -91,26 +99,26 @@ fn read_request(
     interest: &[u8],
 ) -> Outcome<Request<AnyFace>> {
     let address = header::socket_address(envelope.answer_ip, envelope.answer_port);
+    batch.member(address)?;
     let face = match envelope.answer {
         answer::MEMBER => AnyFace::Member(MemberFace {
             address,
             ticket: u64::from_be_bytes(envelope.ticket),
         }),
-        answer::CLIENT => AnyFace::Steered(SteeredFace {
-            ingress: address,
-            header: *header,
-        }),
+        answer::CLIENT => steered::admit(batch, address, header, interest)?,
         _ => return Err(Counter::Malformed),
     };
     let token = envelope.token.get(..usize::from(envelope.token_len));
     let token = token.and_then(PitToken::new).ok_or(Malformed)?;
     let note = Note::from_bytes(&envelope.note).ok_or(Malformed)?;
-    let members = &batch.snapshot.members;
-    batch.member(address)?;
-    if (face.face().client()).is_some_and(|client| !members.admits(client.ip(), interest)) {
-        return Err(Counter::NotAllowed);
-    }
-    Ok(Request::new(face, token, note, Role::Chosen))
+    let role = match envelope.op {
+        op::PRODUCE => Role::Produce,
+        _ => Role::Chosen,
+    };
+    Ok(Request {
+        congestion_mark: envelope.number != [0; 8],
+        ..Request::new(face, token, note, role)
+    })
 }
 
 /// Asks a member to answer this node's PIT entry.
@@ -141,15 +149,17 @@ pub(super) fn delegate(
     request: &Request<AnyFace>,
 ) {
     let blank = Header::new(kind::PEER, request.hash);
-    let (header, answer, address, ticket) =
-        match (request.downstream.face()).return_path(transport.address(), blank) {
-            ReturnPath::Client { header, ingress } => (header, answer::CLIENT, ingress, 0),
-            ReturnPath::Member { address, ticket } => (blank, answer::MEMBER, address, ticket),
-        };
-    let op = if request.role == Role::Peek {
-        op::PEEK
-    } else {
-        op::REQUEST
+    let (header, answer, address, ticket) = match (request.downstream.face())
+        .return_path(transport.address(), blank)
+    {
+        Some(ReturnPath::Client { header, ingress }) => (header, answer::CLIENT, ingress, 0),
+        Some(ReturnPath::Member { address, ticket }) => (blank, answer::MEMBER, address, ticket),
+        None => return,
+    };
+    let op = match request.role {
+        Role::Peek => op::PEEK,
+        Role::Produce => op::PRODUCE,
+        _ => op::REQUEST,
     };
     let token = request.token.as_bytes();
     let mut envelope = Envelope {
@@ -157,6 +167,7 @@ pub(super) fn delegate(
         answer_ip: header::mapped(address.ip()),
         answer_port: address.port().to_be_bytes(),
         token_len: token.len() as u8,
+        number: u64::from(request.congestion_mark).to_be_bytes(),
         note: request.note.to_bytes(),
         ..Envelope::new(op, ticket, request.hash)
     };
@@ -186,6 +197,7 @@ fn send_data(
     data: OutgoingData<'_>,
 ) {
     let envelope = Envelope {
+        answer: u8::from(data.congestion_mark) * answer::MARKED,
         no_cache: data.no_cache.into(),
         number: data.fresh_ms.to_be_bytes(),
         note: data.note.to_bytes(),
@@ -221,13 +233,15 @@ impl Face for MemberFace {
         reply: Reply<'_>,
     ) {
         let blank = |op| Envelope::new(op, self.ticket, request.hash);
-        let (op, number, packet) = match reply {
+        let (op, nack, packet) = match reply {
             Reply::Data(data) => return send_data(transport, self.address, blank(op::DATA), data),
-            Reply::Nack { interest, reason } => (op::NACK, reason, interest),
-            Reply::Absent => (op::ABSENT, 0, &[][..]),
+            Reply::Nack { interest, nack } => (op::NACK, nack, interest),
+            Reply::Absent => (op::ABSENT, Nack::from(0), &[][..]),
+            Reply::Ack(_) => return,
         };
         let envelope = Envelope {
-            number: number.to_be_bytes(),
+            answer: u8::from(nack.congestion_mark) * answer::MARKED,
+            number: nack.reason.to_be_bytes(),
             ..blank(op)
         };
         send_envelope(
@@ -238,10 +252,10 @@ impl Face for MemberFace {
         );
     }
 
-    fn return_path(&self, _me: SocketAddr, _blank: Header) -> ReturnPath {
-        ReturnPath::Member {
+    fn return_path(&self, _me: SocketAddr, _blank: Header) -> Option<ReturnPath> {
+        Some(ReturnPath::Member {
             address: self.address,
             ticket: self.ticket,
-        }
+        })
     }
 }

@@ -3,30 +3,34 @@
 //! A new kind is a file that implements [`Face`], named in [`AnyFace`]. The tables and pipelines do
 //! not change.
 
-mod link_service;
+mod ethernet;
+pub(crate) mod link_service;
 pub(crate) mod member;
 pub(crate) mod origin;
 pub(crate) mod steered;
+pub(crate) mod stream;
 pub(crate) mod udp;
 
 use std::net::SocketAddr;
 
+use ndn::link::Headers;
 use router_common::header::Header;
 
 use self::link_service::LinkService;
 use crate::batch::Batch;
+use crate::counters::{Counter, Outcome};
 use crate::forwarder::Faces;
 use crate::packet::{Incoming, OutgoingData, Reply};
-use crate::request::{Downstream, Request};
+use crate::request::{Downstream, FaceId, Request, Role};
 use crate::table::pit::EntryId;
 use crate::transport::Transport;
 
 /// What a datagram has brought. A link fragment brings nothing until it completes a packet.
-pub(crate) type Received<'a> = crate::counters::Outcome<Option<Incoming<'a, AnyFace>>>;
+pub(crate) type Received<'a> = Outcome<Option<Incoming<'a, AnyFace>>>;
 
 /// A face that Interests come by. It is a small value, which any shard can answer.
 trait Face {
-    /// The consumer's address, unless it is a member that asks.
+    /// The consumer's address, unless it is a member or a connection.
     fn client(&self) -> Option<SocketAddr>;
 
     /// See [`Downstream::ingress`].
@@ -43,8 +47,8 @@ trait Face {
         reply: Reply<'_>,
     );
 
-    /// How another node can answer it. `me` is this node's address, and `blank` names no client.
-    fn return_path(&self, me: SocketAddr, blank: Header) -> ReturnPath;
+    /// How another node can answer it, if one can. `me` is this node's address, and `blank` names no client.
+    fn return_path(&self, me: SocketAddr, blank: Header) -> Option<ReturnPath>;
 }
 
 /// Where the answer to a request goes, as members tell each other.
@@ -59,6 +63,8 @@ enum ReturnPath {
 pub(crate) enum AnyFace {
     Udp(udp::UdpFace),
     Steered(steered::SteeredFace),
+    Ethernet(ethernet::EthernetFace),
+    Stream(stream::StreamFace),
     Member(member::MemberFace),
 }
 
@@ -68,6 +74,8 @@ impl AnyFace {
         match self {
             Self::Udp(face) => face,
             Self::Steered(face) => face,
+            Self::Ethernet(face) => face,
+            Self::Stream(face) => face,
             Self::Member(face) => face,
         }
     }
@@ -82,6 +90,26 @@ impl Downstream for AnyFace {
     fn is_same_as(&self, other: &Self) -> bool {
         let is_other = |client| other.face().client() == Some(client);
         self.face().client().map_or_else(|| self == other, is_other)
+    }
+
+    fn is_same_neighbour(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Member(own), Self::Member(other)) => own.address == other.address,
+            _ => self.is_same_as(other),
+        }
+    }
+
+    #[inline]
+    fn stream(&self) -> Option<FaceId> {
+        match self {
+            Self::Stream(face) => Some(face.id),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    fn is_local(&self) -> bool {
+        matches!(self, Self::Stream(face) if face.is_local)
     }
 
     #[inline]
@@ -108,16 +136,53 @@ impl FaceSet {
     }
 }
 
+fn interest_headers(interest: &[u8], is_marked: bool) -> Headers {
+    let plain = Headers::default();
+    Headers {
+        congestion_mark: is_marked && link_service::has_room_for_mark(&plain, interest),
+        ..plain
+    }
+}
+
 impl Faces for FaceSet {
     type Downstream = AnyFace;
 
     #[inline]
-    fn reply(&mut self, batch: &Batch<'_>, request: &Request<AnyFace>, reply: Reply<'_>) {
+    fn reply(&mut self, batch: &Batch<'_>, request: &Request<AnyFace>, mut reply: Reply<'_>) {
+        // A connection has a queue of its own, and a router that peeks passes no mark on.
+        if self.transport.owes_mark
+            && let Reply::Data(data) = &mut reply
+            && request.downstream.stream().is_none()
+            && request.role != Role::Peek
+        {
+            (data.congestion_mark, self.transport.owes_mark) = (true, false);
+            batch.count(Counter::CongestionMarks);
+        }
         (request.downstream.face()).send(&mut self.transport, batch, request, reply);
     }
 
-    fn ask_origin(&mut self, origin: SocketAddr, interest: &[u8]) {
-        self.transport.send_to_origin(origin, interest);
+    fn ask_origin(&mut self, origin: SocketAddr, interest: &[u8], congestion_mark: bool) {
+        match interest_headers(interest, congestion_mark) {
+            headers if headers.congestion_mark => {
+                (self.transport).send_to_origin(origin, &headers.frame(interest));
+            }
+            _ => self.transport.send_to_origin(origin, interest),
+        }
+    }
+
+    fn ask_producer(
+        &mut self,
+        batch: &Batch<'_>,
+        face: FaceId,
+        interest: &[u8],
+        congestion_mark: bool,
+    ) -> Outcome {
+        stream::send(
+            batch,
+            face,
+            interest_headers(interest, congestion_mark),
+            interest,
+        )
     }
 
     fn ask_member(

@@ -2,13 +2,13 @@
 
 use std::net::SocketAddr;
 
-use ndn::link::LpPacket;
-use ndn::{Data, Interest};
+use ndn::link::{self, LpPacket};
 
 use super::{FaceSet, Received};
 use crate::batch::Batch;
 use crate::counters::Counter;
-use crate::packet::{Incoming, IncomingData};
+use crate::packet::Incoming;
+use crate::table::fib::NextHop;
 
 pub(crate) fn receive<'a>(
     faces: &mut FaceSet,
@@ -21,25 +21,11 @@ pub(crate) fn receive<'a>(
         return Err(Counter::Unsolicited);
     }
     let mut received = LpPacket::parse(datagram)?;
-    if !(faces.origin_links).reassemble(batch, origin, &mut received, whole)? {
+    if let Some(sequence) = received.tx_sequence {
+        faces.transport.send_to_origin(origin, &link::ack(sequence));
+    }
+    if !(faces.origin_links).reassemble(batch.now, origin, &mut received, whole)? {
         return Ok(None);
     }
-    let LpPacket {
-        headers, payload, ..
-    } = received;
-    if let Some(reason) = headers.nack {
-        let interest = Interest::parse(payload)?;
-        return Ok(Some(Incoming::OriginNack {
-            origin,
-            interest,
-            reason,
-        }));
-    }
-    let packet = Data::parse(payload)?;
-    let data = IncomingData {
-        packet,
-        fresh_ms: packet.freshness_ms,
-        no_cache: headers.no_cache,
-    };
-    Ok(Some(Incoming::OriginData { origin, data }))
+    Incoming::answer(NextHop::Origin(origin), &received.headers, received.payload).map(Some)
 }

@@ -3,14 +3,16 @@
 use std::net::SocketAddr;
 
 use cache_policy::strategy::Note;
-use ndn::link::Headers;
+use ndn::link::{Headers, PitToken};
 use router_common::header::{HEADER_BYTES, Header, MTU_UNIT_BYTES, kind};
 use router_common::ip::{IPV6_MTU, datagram_overhead};
 
+use super::ethernet::EthernetFace;
 use super::link_service::{self, MAX_HEAD_BYTES};
 use super::{AnyFace, Face, FaceSet, Received, ReturnPath};
 use crate::batch::Batch;
-use crate::packet::{Incoming, Payload, Reply};
+use crate::counters::{Counter, Outcome};
+use crate::packet::{Payload, Reply};
 use crate::request::{Request, Role};
 use crate::transport::{Direct, Target, Transport};
 
@@ -45,17 +47,35 @@ pub(crate) fn receive<'a>(
     } else {
         (Note::default(), Role::Entry)
     };
+    let face = admit(batch, router.member_address(), header, datagram)?;
+    let request = Request::new(face, PitToken::default(), note, role);
+    let (links, transport) = (&mut faces.client_links, &mut faces.transport);
+    links.receive_interest(
+        transport,
+        batch,
+        (header.client(), request),
+        datagram,
+        whole,
+    )
+}
+
+/// The face of the header's client, if the member at `ingress` may let that in.
+#[inline]
+pub(super) fn admit(
+    batch: &Batch<'_>,
+    ingress: SocketAddr,
+    header: &Header,
+    datagram: &[u8],
+) -> Outcome<AnyFace> {
     let face = SteeredFace {
-        ingress: router.member_address(),
+        ingress,
         header: *header,
     };
-    let interest =
-        (faces.client_links).receive_interest(batch, header.client(), datagram, whole)?;
-    Ok(interest.map(|(wire, token)| Incoming::Interest {
-        wire,
-        request: Request::new(AnyFace::Steered(face), token, note, role),
-        is_from_member: false,
-    }))
+    if header.is_ethernet() {
+        return EthernetFace::admit(batch, face).map(AnyFace::Ethernet);
+    }
+    let is_allowed = (batch.snapshot.members).admits(header.client().ip(), datagram);
+    (is_allowed.then_some(AnyFace::Steered(face))).ok_or(Counter::NotAllowed)
 }
 
 impl Face for SteeredFace {
@@ -83,6 +103,7 @@ impl Face for SteeredFace {
             batch,
             request.token,
             reply,
+            link_service::link_mtu(batch),
             |headers, payload| match direct {
                 Some(direct) => {
                     self.send_directly(transport, batch, direct, source, headers, payload);
@@ -95,14 +116,14 @@ impl Face for SteeredFace {
         );
     }
 
-    fn return_path(&self, _me: SocketAddr, blank: Header) -> ReturnPath {
-        ReturnPath::Client {
+    fn return_path(&self, _me: SocketAddr, blank: Header) -> Option<ReturnPath> {
+        Some(ReturnPath::Client {
             header: Header {
                 kind: blank.kind,
                 ..self.header
             },
             ingress: self.ingress,
-        }
+        })
     }
 }
 
@@ -136,7 +157,12 @@ impl SteeredFace {
     }
 
     /// Has the process of the router or node pass the datagram on.
-    fn send_to_process(&self, transport: &mut Transport, headers: &Headers, payload: Payload<'_>) {
+    pub(super) fn send_to_process(
+        &self,
+        transport: &mut Transport,
+        headers: &Headers,
+        payload: Payload<'_>,
+    ) {
         let (wrapper, len) = (
             Header {
                 kind: kind::REPLY,

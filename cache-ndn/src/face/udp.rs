@@ -3,11 +3,13 @@
 use std::net::{IpAddr, SocketAddr};
 
 use cache_policy::strategy::Note;
+use ndn::link::PitToken;
 use router_common::header::Header;
 
 use super::{AnyFace, Face, FaceSet, Received, ReturnPath, link_service};
 use crate::batch::Batch;
-use crate::packet::{Incoming, Reply};
+use crate::counters::Counter;
+use crate::packet::Reply;
 use crate::request::{Request, Role};
 use crate::transport::{Arrival, Target, Transport};
 
@@ -30,12 +32,17 @@ pub(crate) fn receive<'a>(
         remote: arrival.from,
         local: arrival.local,
     };
-    let interest = (faces.client_links).receive_interest(batch, face.remote, datagram, whole)?;
-    Ok(interest.map(|(wire, token)| Incoming::Interest {
-        wire,
-        request: Request::new(AnyFace::Udp(face), token, Note::default(), Role::Entry),
-        is_from_member: false,
-    }))
+    if !batch.snapshot.members.admits(face.remote.ip(), datagram) {
+        return Err(Counter::NotAllowed);
+    }
+    let request = Request::new(
+        AnyFace::Udp(face),
+        PitToken::default(),
+        Note::default(),
+        Role::Entry,
+    );
+    let (links, transport) = (&mut faces.client_links, &mut faces.transport);
+    links.receive_interest(transport, batch, (face.remote, request), datagram, whole)
 }
 
 impl Face for UdpFace {
@@ -56,17 +63,18 @@ impl Face for UdpFace {
             source: self.local,
             ..transport.to(self.remote)
         };
-        link_service::encode(batch, request.token, reply, |headers, payload| {
+        let mtu = link_service::link_mtu(batch);
+        link_service::encode(batch, request.token, reply, mtu, |headers, payload| {
             if !transport.send_by_xsk(batch, ends, headers, payload.bytes()) {
                 transport.send_to_client(target, headers, payload);
             }
         });
     }
 
-    fn return_path(&self, me: SocketAddr, blank: Header) -> ReturnPath {
-        ReturnPath::Client {
+    fn return_path(&self, me: SocketAddr, blank: Header) -> Option<ReturnPath> {
+        Some(ReturnPath::Client {
             header: blank.with_client(self.remote),
             ingress: me,
-        }
+        })
     }
 }

@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 
 use cache_node::OutgoingTransfer;
 use cache_node::invalidation::PurgeCount;
-use cache_policy::strategy::{Member, Note};
+use cache_policy::strategy::{Member, Note, View};
 use cache_store::{Entry, Lookup};
+use router_common::hash;
 
 use super::Forwarder;
 use super::dispatch::Task;
@@ -15,19 +16,22 @@ use crate::counters::{Counter, Outcome};
 use crate::packet::{IncomingData, OutgoingData, Payload, Reply};
 use crate::request::{Downstream, Request, Role};
 use crate::table::content_store;
-use crate::table::pit::{EntryId, InRecord, PitEntry, Upstream};
+use crate::table::fib::NextHop;
+use crate::table::pit::EntryId;
+use crate::table::pit_entry::{InRecord, PitEntry, Search, Upstream};
 
 /// The longest that a transfer is taken to be on its way.
 const MAX_TRANSIT_MS: u64 = 500;
 
 impl<F: Faces> Forwarder<F> {
-    pub(super) fn origin_data(
+    /// Takes Data from an origin or a producer.
+    pub(super) fn next_hop_data(
         &mut self,
         batch: &Batch<'_>,
-        origin: SocketAddr,
+        from: NextHop,
         data: &IncomingData<'_>,
     ) -> Outcome {
-        let was_asked = |upstream: &Upstream| upstream.includes(origin);
+        let was_asked = |entry: &PitEntry<_>| entry.out_records.was_asked(from);
         let mut outcome = Err(Counter::Unsolicited);
         let candidates = self.pit.candidates_for(data.packet.name);
         // Data does not say which Interest it answers, so it may be the oldest.
@@ -40,7 +44,7 @@ impl<F: Faces> Forwarder<F> {
             }
         }
         outcome.inspect(|()| {
-            self.measurements.note_data(origin);
+            self.measurements.note_data(from);
             let bytes = data.packet.wire.len() as u64;
             batch.counters.add(Counter::OriginBytes, bytes);
         })
@@ -49,14 +53,25 @@ impl<F: Faces> Forwarder<F> {
     pub(super) fn member_data(
         &mut self,
         batch: &Batch<'_>,
+        from: SocketAddr,
         id: EntryId,
         data: &IncomingData<'_>,
         note: Note,
     ) -> Outcome {
-        let is_member = |upstream: &Upstream| upstream.origin().is_none();
-        let entry = self.pit.satisfy(id, &data.packet, is_member);
+        let is_welcome = |entry: &PitEntry<_>| match (entry.upstream, entry.search) {
+            (Upstream::Routes(_), Search::Running { .. } | Search::Over) => {
+                self.content_store.may_copy_from(from, data.packet.name)
+            }
+            (Upstream::Routes(_), _) => entry.out_records.was_asked(NextHop::Node(from)),
+            // It may have delegated the request.
+            (Upstream::Member(_) | Upstream::PreviousHome(_), _) => true,
+        };
+        let entry = self.pit.satisfy(id, &data.packet, is_welcome);
         let entry = entry.ok_or(Counter::Unsolicited)?;
-        self.incoming_data(batch, &entry, data, Some(note), entry.purges);
+        // To the strategy, another node's producer is an origin.
+        let note = Some(note).filter(|_| !matches!(entry.upstream, Upstream::Routes(_)));
+        self.measurements.note_data(NextHop::Node(from));
+        self.incoming_data(batch, &entry, data, note, entry.purges);
         Ok(())
     }
 
@@ -74,10 +89,10 @@ impl<F: Faces> Forwarder<F> {
             packet,
             fresh_ms,
             no_cache,
+            congestion_mark,
         } = *data;
-        let Some(hash) = entry.in_records.first().map(|first| first.request.hash) else {
-            return;
-        };
+        let hash = entry.hash;
+        batch.count(Counter::DataReceived);
         let is_purged = self.content_store.is_purged_since(since, packet.name);
         let no_cache = no_cache || is_purged;
         let handed_over = !is_purged && matches!(entry.upstream, Upstream::PreviousHome(_));
@@ -85,15 +100,14 @@ impl<F: Faces> Forwarder<F> {
             batch.count(Counter::HandedOver);
             self.incoming_transfer(batch, hash, data, Note::default(), since);
         }
+        if !no_cache && packet.name.len() > entry.name.len() {
+            self.copy_to_own_home(batch, entry, data);
+        }
         let mut is_to_store = false;
-        for InRecord {
-            request,
-            expires,
-            purges,
-        } in &entry.in_records
-        {
-            if is_purged && *purges > since {
-                self.ask_again(batch, entry, *request);
+        for in_record in &entry.in_records {
+            let request = &in_record.request;
+            if is_purged && in_record.purges > since {
+                self.ask_again(batch, entry, in_record);
                 continue;
             }
             let object = self
@@ -101,8 +115,8 @@ impl<F: Faces> Forwarder<F> {
                 .object(packet.name, hash, packet.wire.len());
             let note = if handed_over {
                 self.strategy.hit(batch, object, request.note)
-            } else if no_cache || request.role == Role::Spread {
-                is_to_store = !no_cache;
+            } else if no_cache || !request.role.follows_strategy() {
+                is_to_store |= !no_cache && request.role == Role::Spread;
                 Note::default()
             } else {
                 let delivery = self.strategy.data(batch, object, request.note, member_note);
@@ -110,19 +124,50 @@ impl<F: Faces> Forwarder<F> {
                 delivery.note
             };
             self.outgoing_transfers(batch, packet.wire, fresh_ms);
-            if *expires > batch.now {
+            if in_record.expires > batch.now {
                 let payload = Payload::Borrowed(packet.wire);
                 let data = OutgoingData {
                     payload,
                     fresh_ms,
                     no_cache,
+                    congestion_mark,
                     note,
                 };
-                self.outgoing_data(batch, entry.name(), request, data);
+                self.outgoing_data(batch, &entry.name, request, data);
             }
         }
         if is_to_store {
             self.store(batch, hash, data, since);
+        }
+    }
+
+    /// Data that was asked for by a prefix has another home under its full name, which gets a copy
+    /// before any client can ask it.
+    fn copy_to_own_home(
+        &mut self,
+        batch: &Batch<'_>,
+        entry: &PitEntry<F::Downstream>,
+        data: &IncomingData<'_>,
+    ) {
+        let (snapshot, packet) = (batch.snapshot, &data.packet);
+        let is_cached = |one: &InRecord<_>| one.request.role.follows_strategy();
+        if !snapshot.config().strategy.is_hash_routing()
+            || snapshot.view.home(entry.hash) != snapshot.me()
+            || !entry.in_records.iter().any(is_cached)
+        {
+            return;
+        }
+        let hash = hash::of_bytes(packet.name, snapshot.config().seed);
+        let home = snapshot.view.home(hash);
+        if home != snapshot.me() {
+            self.transfer(
+                batch,
+                home,
+                hash,
+                Note::default(),
+                packet.wire,
+                data.fresh_ms,
+            );
         }
     }
 
@@ -139,6 +184,7 @@ impl<F: Faces> Forwarder<F> {
             let (ingress, bytes) = (request.downstream.ingress(), data.payload.bytes().len());
             (self.demand.lock()).record_via(ingress, request.hash, name, bytes as u64);
         }
+        batch.count(Counter::DataSent);
         self.faces.reply(batch, request, Reply::Data(data));
     }
 
@@ -247,6 +293,7 @@ impl<F: Faces> Forwarder<F> {
                 payload: Payload::Borrowed(wire),
                 fresh_ms,
                 no_cache: false,
+                congestion_mark: false,
                 note,
             };
             self.faces.transfer(node.listen, hash, data);

@@ -3,8 +3,9 @@
 use std::net::SocketAddr;
 
 use crate::batch::Batch;
+use crate::counters::Outcome;
 use crate::packet::{OutgoingData, Reply};
-use crate::request::{Downstream, Request};
+use crate::request::{Downstream, FaceId, Request};
 use crate::table::pit::EntryId;
 
 pub(crate) trait Faces {
@@ -14,9 +15,18 @@ pub(crate) trait Faces {
     /// Answers a request by the face that it came by.
     fn reply(&mut self, batch: &Batch<'_>, request: &Request<Self::Downstream>, reply: Reply<'_>);
 
-    fn ask_origin(&mut self, origin: SocketAddr, interest: &[u8]);
+    fn ask_origin(&mut self, origin: SocketAddr, interest: &[u8], congestion_mark: bool);
 
-    /// Asks a member to answer this node's PIT entry.
+    /// Fails if the face has closed, or has too much unread.
+    fn ask_producer(
+        &mut self,
+        batch: &Batch<'_>,
+        face: FaceId,
+        interest: &[u8],
+        congestion_mark: bool,
+    ) -> Outcome;
+
+    /// Asks a member to answer this node's PIT entry, in the request's role.
     fn ask_member(
         &mut self,
         member: SocketAddr,

@@ -1,9 +1,10 @@
 //! An incoming Interest, as far as a hit or a miss in the content store.
 
 use cache_node::Object;
-use cache_policy::strategy::{Note, Step};
+use cache_policy::strategy::{Next, Note, Step};
 use cache_store::{Entry, Lookup};
 use ndn::Interest;
+use ndn::name::{is_localhop, is_localhost};
 use router_common::hash;
 use router_common::header::shard_key;
 
@@ -13,7 +14,7 @@ use super::faces::Faces;
 use crate::batch::Batch;
 use crate::counters::{Counter, Outcome};
 use crate::packet::{OutgoingData, Payload, Reply};
-use crate::request::{Request, Role};
+use crate::request::{Downstream, Request, Role};
 use crate::table::content_store;
 
 impl<F: Faces> Forwarder<F> {
@@ -29,8 +30,17 @@ impl<F: Faces> Forwarder<F> {
         if interest.hop_limit == Some(0) {
             return Err(Counter::HopLimit);
         }
-        if ndn::name::is_localhost(interest.name) {
+        let is_local = request.downstream.is_local();
+        if is_localhost(interest.name) && !is_local {
             return Err(Counter::Localhost);
+        }
+        if !interest.has_valid_parameters_digest() {
+            // A router peeks for a hot name without the parameters that clients send with it.
+            if request.role == Role::Peek {
+                self.faces.reply(batch, request, Reply::Absent);
+                return Ok(());
+            }
+            return Err(Counter::ParametersDigest);
         }
         if !is_from_member {
             batch.count(Counter::Requests);
@@ -39,6 +49,14 @@ impl<F: Faces> Forwarder<F> {
         }
         request.hash = hash::of_bytes(interest.name, batch.snapshot.config().seed);
         request.nonce = (interest.nonce).unwrap_or_else(|| fastrand::u32(..).to_ne_bytes());
+        // No other node would know that it is local.
+        if is_local && (is_localhost(interest.name) || is_localhop(interest.name)) {
+            request.role = Role::Relay;
+        }
+        if matches!(request.role, Role::Relay | Role::Produce) {
+            self.resume_at_owner(batch, &interest, *request, Stage::Routed(Next::Origin));
+            return Ok(());
+        }
         if request.role.follows_strategy() {
             let object = self.content_store.object(interest.name, request.hash, 0);
             if let Step::Pass(next) = self.strategy.request(batch, object, &mut request.note) {
@@ -133,6 +151,7 @@ impl<F: Faces> Forwarder<F> {
             payload: Payload::Stored(entry),
             fresh_ms,
             no_cache: false,
+            congestion_mark: false,
             note,
         };
         self.outgoing_data(batch, name, request, data);

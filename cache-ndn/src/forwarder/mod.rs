@@ -3,7 +3,9 @@
 //! ```text
 //! interest.rs   incoming Interest ─▶ content store ─▶ hit
 //!                                          └────────▶ miss
-//! upstream.rs   miss ─▶ strategy ─▶ FIB ─▶ PIT ─▶ outgoing Interest;  Nacks and time-outs
+//! miss.rs       miss ─▶ strategy ─▶ next_hops.rs ─▶ PIT
+//! upstream.rs   PIT ─▶ outgoing Interest;  repeats, fail-over and time-outs
+//! nack.rs       incoming Nack ─▶ another next hop, or search.rs, or outgoing Nack
 //! data.rs       incoming Data ─▶ PIT ─▶ outgoing Data ─▶ content store;  transfers
 //! ```
 
@@ -11,11 +13,16 @@ mod data;
 mod dispatch;
 mod faces;
 mod interest;
+mod miss;
+mod nack;
+mod next_hops;
+mod search;
 #[cfg(test)]
 mod tests;
 mod upstream;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Instant;
 
 use cache_node::{Core, Demand, StrategyDriver};
@@ -25,6 +32,7 @@ use parking_lot::Mutex;
 use self::dispatch::Stage;
 pub(crate) use self::dispatch::{Dispatcher, Task};
 pub(crate) use self::faces::Faces;
+use self::search::SearchAllowance;
 use crate::batch::Batch;
 use crate::counters::Outcome;
 use crate::packet::Incoming;
@@ -38,6 +46,7 @@ pub(crate) struct Forwarder<F: Faces> {
     pit: Pit<F::Downstream>,
     content_store: ContentStore,
     measurements: Measurements,
+    search_allowance: SearchAllowance,
     strategy: StrategyDriver,
     demand: Arc<Mutex<Demand>>,
     dispatcher: Dispatcher<F::Downstream>,
@@ -48,13 +57,15 @@ impl<F: Faces> Forwarder<F> {
         faces: F,
         core: &Arc<Core>,
         demand: Arc<Mutex<Demand>>,
+        prefix_entries: Arc<AtomicUsize>,
         dispatcher: Dispatcher<F::Downstream>,
     ) -> Self {
         Self {
             faces,
-            pit: Pit::default(),
+            pit: Pit::new(prefix_entries),
             content_store: ContentStore::new(core.clone()),
             measurements: Measurements::default(),
+            search_allowance: SearchAllowance::default(),
             strategy: StrategyDriver::new(core.clone()),
             demand,
             dispatcher,
@@ -100,17 +111,28 @@ impl<F: Faces> Forwarder<F> {
                 ref mut request,
                 is_from_member,
             } => self.incoming_interest(batch, wire, request, is_from_member),
-            Incoming::OriginData { origin, data } => self.origin_data(batch, origin, &data),
-            Incoming::OriginNack {
-                origin,
+            Incoming::Data { from, data } => self.next_hop_data(batch, from, &data),
+            Incoming::Nack {
+                from,
                 interest,
-                reason,
-            } => self.origin_nack(batch, origin, &interest, reason),
-            Incoming::MemberData { entry, data, note } => {
-                self.member_data(batch, entry, &data, note)
+                nack,
+            } => self.next_hop_nack(batch, from, &interest, nack),
+            Incoming::MemberData {
+                from,
+                entry,
+                data,
+                note,
+            } => self.member_data(batch, from, entry, &data, note),
+            Incoming::MemberNack {
+                from,
+                entry,
+                interest,
+                nack,
+            } => self.member_nack(batch, from, entry, &interest, nack),
+            Incoming::Absent { entry } => {
+                self.absent(batch, entry);
+                Ok(())
             }
-            Incoming::MemberNack { entry, reason } => self.member_nack(batch, entry, Some(reason)),
-            Incoming::Absent { entry } => self.member_nack(batch, entry, None),
             Incoming::Transfer {
                 from,
                 hash,

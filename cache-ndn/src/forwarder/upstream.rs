@@ -1,224 +1,147 @@
-//! From a miss to an outgoing Interest, and what an upstream's Nack or silence leads to.
+//! An entry's outgoing Interests: the first, repeats for those who join, and fail-over.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
-use cache_policy::strategy::{Member, Next, View};
-use cluster::Sender;
-use ndn::Interest;
 use ndn::link::nack;
+use ndn::{Forwarding, Interest};
 
 use super::Forwarder;
 use super::faces::Faces;
 use crate::batch::Batch;
-use crate::counters::{Counter, Outcome};
-use crate::packet::Reply;
+use crate::counters::Counter;
 use crate::request::{Request, Role};
-use crate::table::pit::{EntryId, InRecord, Inserted, PitEntry, Upstream};
+use crate::table::fib::NextHop;
+use crate::table::pit::EntryId;
+use crate::table::pit_entry::{Search, Upstream};
 
-/// The longest that a request is kept, whatever its Interest asks for.
-const MAX_LIFETIME: Duration = Duration::from_mins(1);
 const PREVIOUS_HOME_PATIENCE: Duration = Duration::from_millis(200);
-const ORIGIN_PATIENCE: Duration = Duration::from_millis(500);
-/// The soonest that an Interest is sent again unasked, however short its lifetime.
-const MIN_RETRANSMISSION: Duration = Duration::from_millis(100);
+const NEXT_HOP_PATIENCE: Duration = Duration::from_millis(500);
+/// How long an answer is still stored, however short the Interest's lifetime.
+const MIN_WAIT: Duration = Duration::from_millis(100);
 const MAX_DUE_PER_BATCH: usize = 256;
 
-fn lifetime(interest: &Interest<'_>) -> Duration {
-    Duration::from_millis(interest.lifetime_ms).min(MAX_LIFETIME)
-}
-
 impl<F: Faces> Forwarder<F> {
-    /// Starts to fetch what the store lacks: from its previous home first, if it is moving here.
-    pub(super) fn content_store_miss(
-        &mut self,
-        batch: &Batch<'_>,
-        interest: &Interest<'_>,
-        mut request: Request<F::Downstream>,
-    ) {
-        let snapshot = batch.snapshot;
-        let home = || Some(snapshot.view.home(request.hash)).filter(|&home| home != snapshot.me());
-        if request.role == Role::Spread {
-            match home() {
-                Some(home) => return self.forward(batch, interest, request, Next::Member(home)),
-                None => request.role = Role::Chosen,
-            }
+    /// Ends each event of an entry: asks a next hop if none as good is pending, and searches or
+    /// gives up if none is left.
+    pub(super) fn go_on(&mut self, batch: &Batch<'_>, id: EntryId) {
+        while (self.pit.get(id)).is_some_and(|entry| entry.out_records.has_better_untried()) {
+            self.ask_untried(batch, id);
         }
-        let is_home = request.role == Role::Chosen || home().is_none();
-        let previous = is_home.then(|| snapshot.previous_home(request.hash));
-        match (previous.flatten()).and_then(|node| self.source_at(batch, node, interest)) {
-            Some(node) => self.wait_for(batch, interest, request, Upstream::PreviousHome(node)),
-            None => self.ask_strategy(batch, interest, request),
+        if (self.pit.get(id)).is_some_and(|entry| entry.out_records.pending().next().is_none())
+            && !self.search(batch, id)
+        {
+            self.give_up(batch, id);
+        }
+        if let Some(entry) = self.pit.get_mut(id) {
+            let patience = match entry.upstream {
+                Upstream::PreviousHome(_) => Some(PREVIOUS_HOME_PATIENCE),
+                _ => entry.out_records.untried().map(|_| NEXT_HOP_PATIENCE),
+            };
+            let latest = |patience| entry.expires.min(batch.now + patience);
+            entry.fail_over_at = patience.map(|wait| entry.fail_over_at.unwrap_or(latest(wait)));
+        }
+        self.pit.reschedule(id);
+    }
+
+    /// Sees to it that a request that has joined an entry fares no worse than alone. The Interest
+    /// that is out may be lost, or expire first, so it is repeated while there is still time.
+    pub(super) fn join(&mut self, batch: &Batch<'_>, id: EntryId, lifetime: Duration) {
+        batch.count(Counter::Aggregated);
+        if let Some(entry) = self.pit.get_mut(id) {
+            let expiries = entry.out_records.pending().map(|(_, expires)| expires);
+            let latest = batch.now + lifetime / 2;
+            entry.repeat_at = expiries.chain(entry.repeat_at).chain([latest]).min();
         }
     }
 
-    /// A node's address, unless it may still hold purged Data of the Interest's name.
-    fn source_at(
-        &mut self,
-        batch: &Batch<'_>,
-        node: Member,
-        interest: &Interest<'_>,
-    ) -> Option<SocketAddr> {
-        // The strategy may have chosen under an older file, with more nodes.
-        let address = batch.snapshot.config().nodes.get(usize::from(node))?.listen;
-        (self.content_store.may_copy_from(address, interest.name)).then_some(address)
-    }
-
-    /// Asks again for a request whose entry brought Data from before a purge.
-    pub(super) fn ask_again(
-        &mut self,
-        batch: &Batch<'_>,
-        entry: &PitEntry<F::Downstream>,
-        request: Request<F::Downstream>,
-    ) {
-        let Ok(interest) = Interest::parse(&entry.interest) else {
+    /// Asks the pending next hops again. That does not put fail-over off, or a hasty client would
+    /// keep a dead origin from ever being given up.
+    pub(super) fn repeat(&mut self, batch: &Batch<'_>, id: EntryId) {
+        let Some(entry) = self.pit.get_mut(id) else {
             return;
         };
-        let next = match entry.upstream {
-            Upstream::PreviousHome(_) => return self.ask_strategy(batch, &interest, request),
-            Upstream::Member(address) if let Ok(Sender::Node(node)) = batch.member(address) => {
-                Next::Member(node)
-            }
-            _ => Next::Origin,
-        };
-        self.forward(batch, &interest, request, next);
-    }
-
-    fn ask_strategy(
-        &mut self,
-        batch: &Batch<'_>,
-        interest: &Interest<'_>,
-        mut request: Request<F::Downstream>,
-    ) {
-        let object = self.content_store.object(interest.name, request.hash, 0);
-        let next = self.strategy.miss(batch, object, &mut request.note);
-        self.forward(batch, interest, request, next);
-    }
-
-    /// Sends a request where the strategy has said, by the FIB if that is the origin.
-    pub(super) fn forward(
-        &mut self,
-        batch: &Batch<'_>,
-        interest: &Interest<'_>,
-        request: Request<F::Downstream>,
-        next: Next,
-    ) {
-        match next {
-            Next::Member(node) if let Some(address) = self.source_at(batch, node, interest) => {
-                self.wait_for(batch, interest, request, Upstream::Member(address));
-            }
-            Next::Delegate(node) if let Some(address) = self.source_at(batch, node, interest) => {
-                let wire = interest.forwarded(request.nonce, 0);
-                self.faces.delegate(address, &wire, &request);
-                batch.count(Counter::MemberFetches);
-            }
-            _ if interest.hop_limit == Some(1) => {
-                batch.count(Counter::HopLimit);
-                self.outgoing_nack(batch, interest, &request, nack::NO_ROUTE);
-            }
-            _ if let Some(fib_entry) = batch.fib.longest_match(interest.name) => {
-                let upstream = Upstream::Origin {
-                    fib_entry: fib_entry.clone(),
-                    current: self.measurements.best(&fib_entry.origins, batch.now),
-                    untried: fib_entry.origins.len() - 1,
-                };
-                self.wait_for(batch, interest, request, upstream);
-            }
-            _ => {
-                batch.count(Counter::NoRoute);
-                self.outgoing_nack(batch, interest, &request, nack::NO_ROUTE);
+        entry.repeat_at = None;
+        let pending: Vec<_> = entry.out_records.pending().map(|(hop, _)| hop).collect();
+        if !pending.is_empty()
+            && let Some(request) = entry.next_request(true)
+        {
+            for hop in pending {
+                self.outgoing_interest(batch, id, hop, &request);
             }
         }
     }
 
-    fn wait_for(
-        &mut self,
-        batch: &Batch<'_>,
-        interest: &Interest<'_>,
-        request: Request<F::Downstream>,
-        upstream: Upstream,
-    ) {
-        let in_record = InRecord {
-            request,
-            expires: batch.now + lifetime(interest),
-            purges: self.content_store.purges(),
+    pub(super) fn ask_untried(&mut self, batch: &Batch<'_>, id: EntryId) {
+        let Some(entry) = self.pit.get_mut(id) else {
+            return;
         };
-        let (counter, reason) = match self.pit.insert(interest, upstream, in_record) {
-            Inserted::New(id) => return self.outgoing_interest(batch, id, interest, true),
-            Inserted::Retransmitted(id) => {
-                return self.outgoing_interest(batch, id, interest, false);
-            }
-            Inserted::Aggregated => return batch.count(Counter::Aggregated),
-            Inserted::DuplicateNonce => (Counter::Duplicate, nack::DUPLICATE),
-            Inserted::Full => (Counter::PendingFull, nack::CONGESTION),
+        let Some(hop) = entry.out_records.untried() else {
+            return;
         };
-        batch.count(counter);
-        self.outgoing_nack(batch, interest, &request, reason);
+        if !entry.sent_nonces.is_empty() {
+            batch.count(Counter::OriginFailovers);
+        }
+        let Some(request) = entry.next_request(false) else {
+            return drop(self.pit.remove(id));
+        };
+        entry.fail_over_at = None;
+        self.outgoing_interest(batch, id, hop, &request);
     }
 
-    /// Sends an entry's Interest for its newest in-record. A client's retransmission does not restart
-    /// the wait, or a hasty client would keep a dead origin from ever being given up.
+    /// Sends the entry's Interest with the request's Nonce, to last as long as anyone waits.
     fn outgoing_interest(
         &mut self,
         batch: &Batch<'_>,
         id: EntryId,
-        interest: &Interest<'_>,
-        restart_wait: bool,
+        hop: NextHop,
+        request: &Request<F::Downstream>,
     ) {
-        let Some(entry) = self.pit.get(id) else {
+        let Some(entry) = self.pit.get_mut(id) else {
             return;
         };
-        let Some(&InRecord { request, .. }) = entry.in_records.last() else {
+        let expires = entry.wanted_until().unwrap_or(batch.now);
+        entry.out_records.note_sent(hop, request.nonce, expires);
+        if entry.sent_nonces.len() == 1 {
+            entry.expires = entry.expires.max(batch.now + MIN_WAIT);
+        }
+        let Ok(interest) = Interest::parse(&entry.interest) else {
             return;
         };
-        let whole_lifetime = lifetime(interest).max(MIN_RETRANSMISSION);
-        // The cluster counts as one hop.
-        let wire = |hops| interest.forwarded(request.nonce, hops);
-        let patience = match entry.upstream {
-            Upstream::PreviousHome(member) => {
-                let peek = Request {
-                    role: Role::Peek,
-                    ..request
-                };
-                self.faces.ask_member(member, &wire(0), &peek, id);
-                PREVIOUS_HOME_PATIENCE
-            }
-            Upstream::Member(member) => {
-                self.faces.ask_member(member, &wire(0), &request, id);
-                batch.count(Counter::MemberFetches);
-                whole_lifetime
-            }
-            Upstream::Origin {
-                ref fib_entry,
-                current,
-                untried,
-            } => {
-                self.faces.ask_origin(fib_entry.origins[current], &wire(1));
+        let wire = interest.rewritten(Forwarding {
+            nonce: request.nonce,
+            lifetime_ms: (expires - batch.now).as_micros().div_ceil(1000) as u64,
+            // The cluster counts as one hop.
+            hops: u8::from(!matches!(hop, NextHop::Node(_))),
+        });
+        let is_marked = request.congestion_mark;
+        match hop {
+            NextHop::Origin(origin) => {
+                self.faces.ask_origin(origin, &wire, is_marked);
                 batch.count(Counter::OriginFetches);
-                if untried > 0 {
-                    ORIGIN_PATIENCE
-                } else {
-                    whole_lifetime
+            }
+            NextHop::Producer(face) => match self.faces.ask_producer(batch, face, &wire, is_marked)
+            {
+                Ok(()) => batch.count(Counter::OriginFetches),
+                Err(cause) => {
+                    batch.count(cause);
+                    let reason = match cause {
+                        Counter::FaceClosed => nack::NO_ROUTE,
+                        _ => nack::CONGESTION,
+                    };
+                    entry.out_records.note_nack(hop, reason.into());
+                }
+            },
+            NextHop::Node(node) => {
+                let role = match entry.upstream {
+                    Upstream::PreviousHome(_) => Role::Peek,
+                    Upstream::Member(_) => Role::Chosen,
+                    Upstream::Routes(_) => Role::Produce,
+                };
+                (self.faces).ask_member(node, &wire, &Request { role, ..*request }, id);
+                if role != Role::Peek {
+                    batch.count(Counter::MemberFetches);
                 }
             }
-        };
-        if restart_wait {
-            self.pit
-                .set_due(id, batch.now + patience.min(whole_lifetime));
-        }
-    }
-
-    /// Sends an entry's Interest again, to the next origin if there is one untried.
-    fn retransmit(&mut self, batch: &Batch<'_>, id: EntryId) {
-        let Some(wire) = self.pit.get(id).map(|entry| entry.interest.clone()) else {
-            return;
-        };
-        if self.pit.fail_over(id) {
-            batch.count(Counter::OriginFailovers);
-        }
-        match Interest::parse(&wire) {
-            Ok(interest) => self.outgoing_interest(batch, id, &interest, true),
-            Err(_) => drop(self.pit.remove(id)),
         }
     }
 
@@ -228,94 +151,44 @@ impl<F: Faces> Forwarder<F> {
             let Some((_, id)) = self.pit.next_due().filter(|&(due, _)| due <= batch.now) else {
                 return;
             };
-            let upstream = self.pit.get(id).map(|entry| &entry.upstream);
-            let is_previous_home = matches!(upstream, Some(Upstream::PreviousHome(_)));
-            let replaceable = upstream.filter(|upstream| upstream.has_untried());
-            if let Some(origin) = replaceable.and_then(Upstream::origin) {
-                self.measurements.note_timeout(origin, batch.now);
-            }
-            if !self.pit.expire_in_records(id, batch.now) {
-                self.pit.remove(id);
-                batch.count(Counter::Expired);
-            } else if is_previous_home {
-                self.give_up(batch, id, None);
-            } else {
-                self.retransmit(batch, id);
-            }
+            self.run_timers(batch, id);
         }
     }
 
-    /// A member has sent a Nack, or a previous home has said that it has nothing.
-    pub(super) fn member_nack(
-        &mut self,
-        batch: &Batch<'_>,
-        id: EntryId,
-        reason: Option<u64>,
-    ) -> Outcome {
-        match (self.pit.get(id).map(|entry| &entry.upstream), reason) {
-            (Some(Upstream::PreviousHome(_)), None) | (Some(Upstream::Member(_)), Some(_)) => {
-                self.give_up(batch, id, reason);
-                Ok(())
-            }
-            _ => Err(Counter::Unsolicited),
-        }
-    }
-
-    pub(super) fn origin_nack(
-        &mut self,
-        batch: &Batch<'_>,
-        origin: SocketAddr,
-        refused: &Interest<'_>,
-        reason: u64,
-    ) -> Outcome {
-        let id = self
-            .pit
-            .find_sent(origin, refused)
-            .ok_or(Counter::Unsolicited)?;
-        if self
-            .pit
-            .get(id)
-            .is_some_and(|entry| entry.upstream.has_untried())
-        {
-            self.retransmit(batch, id);
-        } else {
-            self.give_up(batch, id, Some(reason));
-        }
-        Ok(())
-    }
-
-    /// Ends an entry that brought nothing: its requests get a Nack, or go on past the previous home.
-    fn give_up(&mut self, batch: &Batch<'_>, id: EntryId, nack: Option<u64>) {
-        let Some(entry) = self.pit.remove(id) else {
+    fn run_timers(&mut self, batch: &Batch<'_>, id: EntryId) {
+        let now = batch.now;
+        let Some(entry) = self.pit.get_mut(id) else {
             return;
         };
-        let Ok(mut interest) = Interest::parse(&entry.interest) else {
-            return;
-        };
-        let is_waiting = |in_record: &&InRecord<_>| in_record.expires > batch.now;
-        for &InRecord {
-            request, expires, ..
-        } in entry.in_records.iter().filter(is_waiting)
-        {
-            interest.lifetime_ms = (expires - batch.now).as_millis() as u64;
-            match nack {
-                Some(reason) => self.outgoing_nack(batch, &interest, &request, reason),
-                None => self.ask_strategy(batch, &interest, request),
+        let is_silent = entry.fail_over_at.take_if(|time| *time <= now).is_some();
+        let is_to_repeat = entry.repeat_at.is_some_and(|time| time <= now);
+        let is_to_search = matches!(entry.search, Search::Due(time) if time <= now);
+        let is_previous_home = matches!(entry.upstream, Upstream::PreviousHome(_));
+        if matches!(entry.search, Search::Running { until, .. } if until <= now) {
+            entry.search = Search::Over;
+        }
+        if is_silent && !is_previous_home {
+            for (hop, _) in entry.out_records.pending() {
+                self.measurements.note_timeout(hop, now);
             }
         }
-    }
-
-    /// Refuses a request, giving its own Nonce back.
-    fn outgoing_nack(
-        &mut self,
-        batch: &Batch<'_>,
-        interest: &Interest<'_>,
-        request: &Request<F::Downstream>,
-        reason: u64,
-    ) {
-        batch.count(Counter::Nacks);
-        let interest = &interest.forwarded(request.nonce, 0);
-        self.faces
-            .reply(batch, request, Reply::Nack { interest, reason });
+        if entry.wanted_until().is_none_or(|until| until <= now) {
+            batch.count(Counter::Expired);
+            return self.pit.expire(id, now);
+        }
+        self.pit.take_in_records(id, |one| one.expires <= now);
+        if is_silent && is_previous_home {
+            return self.absent(batch, id);
+        }
+        if is_to_repeat {
+            self.repeat(batch, id);
+        }
+        if is_silent {
+            self.ask_untried(batch, id);
+        }
+        if is_to_search {
+            self.search(batch, id);
+        }
+        self.go_on(batch, id);
     }
 }

@@ -1,7 +1,7 @@
 //! Sorts out what arrives at a shard: who sent it, and which face or check it is for.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use cache_node::Core;
 use cache_store::PREFETCHED;
@@ -13,16 +13,12 @@ use router_common::{Span, packet};
 use crate::audit::{Auditor, probe, trial};
 use crate::batch::Batch;
 use crate::counters::{Counter, Outcome};
-use crate::face::{FaceSet, Received, member, origin, steered, udp};
+use crate::face::{FaceSet, Received, member, origin, steered, stream, udp};
 use crate::forwarder::Forwarder;
 use crate::mailbox::Message;
 use crate::shard_handle::Shards;
-use crate::transport::{Arrival, Inbox, Sockets, Transport};
-
-/// A socket that takes both IP versions shows IPv4 senders as mapped.
-fn canonical(address: SocketAddr) -> SocketAddr {
-    SocketAddr::new(address.ip().to_canonical(), address.port())
-}
+use crate::stream::StreamPacket;
+use crate::transport::{Arrival, Inbox, Sockets, Transport, canonical};
 
 /// The name in a client's request, steered or not.
 fn name_asked(datagram: &[u8]) -> Option<&[u8]> {
@@ -79,11 +75,23 @@ impl<'a> Demux<'a> {
         match message {
             Message::Task(task) => self.forwarder.run(batch, task),
             Message::Datagram(arrival, bytes) => outcome = self.receive(batch, arrival, &bytes),
+            Message::Stream(packet) => outcome = self.receive_from_stream(batch, packet),
             Message::Audit(audit) => outcome = self.auditor.add_to(transport, batch, audit),
             Message::TestXsk(witness) => Auditor::test_xsk(transport, batch, witness),
         }
         if let Err(reason) = outcome {
             batch.count(reason);
+        }
+    }
+
+    /// Of the shards that are given a packet, the last counts it if none had a use for it.
+    fn receive_from_stream(&mut self, batch: &Batch<'_>, packet: Arc<StreamPacket>) -> Outcome {
+        let received = stream::receive(&packet);
+        let outcome = received.and_then(|mut one| self.forwarder.receive(batch, &mut one));
+        packet.is_taken.fetch_or(outcome.is_ok(), Relaxed);
+        match Arc::into_inner(packet).map(|last| last.is_taken.into_inner()) {
+            Some(false) => outcome,
+            _ => Ok(()),
         }
     }
 
@@ -130,7 +138,7 @@ impl<'a> Demux<'a> {
             (kind::PEER, _) => {
                 let shard_key = u16::from_be_bytes(header.shard_key);
                 let Some(owner) = self.forwarder.other_owner(shard_key) else {
-                    return member::receive(batch, from, header, body);
+                    return member::receive(batch, canonical(from), header, body);
                 };
                 (self.shards).post(owner, Message::Datagram(arrival, bytes.to_vec()))?;
             }
@@ -151,6 +159,10 @@ impl<'a> Demux<'a> {
                 if !invalidations.receive(canonical(from), body) {
                     return Err(Counter::Malformed);
                 }
+            }
+            (kind::PREFIXES, Sender::Node(_)) => {
+                let reply = |bytes: &[u8]| transport.send(from, &[header.as_bytes(), bytes]);
+                (batch.applications.rib).receive(canonical(from), body, batch.now, reply)?;
             }
             (kind::AUDIT, Sender::Router(router)) => {
                 self.auditor.start(batch, router, header, body)?;

@@ -9,6 +9,7 @@ use cache_node::{Core, Latest};
 use router_common::header::{MAGIC, kind};
 
 use super::demux::Demux;
+use crate::applications::Applications;
 use crate::batch::Batch;
 use crate::counters::Counter;
 use crate::face::FaceSet;
@@ -27,6 +28,7 @@ pub(super) fn run(
     core: &Arc<Core>,
     mut routing: Latest<Routing>,
     shards: &Shards,
+    applications: &Applications,
     transport: Transport,
     is_stopped: &AtomicBool,
     started: impl FnOnce(),
@@ -50,8 +52,9 @@ pub(super) fn run(
         let has_more = receive_from_xsks(demux.transport(), core, own, &mut inbox);
         // Taken after the wait, which may have been long.
         let routing = routing.get();
-        let batch = Batch::new(&routing.snapshot, &routing.fib, &own.counters);
+        let batch = Batch::new(&routing.snapshot, &routing.fib, applications, &own.counters);
         demux.transport().follow(&routing.reply_paths);
+        demux.transport().watch_queues(batch.now);
         demux.receive_all(&batch, &inbox);
         own.mailbox.collect(&mut messages);
         for message in messages.drain(..) {
@@ -72,8 +75,17 @@ fn forwarder(core: &Arc<Core>, shards: &Shards, transport: Transport) -> Forward
     let all = shards.all.clone();
     let post = move |shard: usize, task| all[shard].mailbox.post(Message::Task(task));
     let dispatcher = Dispatcher::new(shards.own_index, shards.all.len(), post);
-    let demand = shards.own().demand.clone();
-    Forwarder::new(FaceSet::new(transport), core, demand, dispatcher)
+    let (demand, prefix_entries) = (
+        shards.own().demand.clone(),
+        shards.own().prefix_entries.clone(),
+    );
+    Forwarder::new(
+        FaceSet::new(transport),
+        core,
+        demand,
+        prefix_entries,
+        dispatcher,
+    )
 }
 
 /// Adds one batch, and counts it for the guard. Says whether more may be waiting.

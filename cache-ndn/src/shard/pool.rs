@@ -10,11 +10,13 @@ use cache_node::{Core, Demand, Latest, Published};
 use parking_lot::Mutex;
 
 use super::event_loop;
+use crate::applications::Applications;
 use crate::audit::xsk_guard::{self, XskGuard};
 use crate::counters::Counter;
 use crate::routing::Routing;
 use crate::shard_handle::{ShardHandle, Shards};
 use crate::stats::{Stats, XskState};
+use crate::stream::Streams;
 use crate::transport::{self, Sockets, Transport};
 
 /// The running shards. Dropping this stops them.
@@ -22,6 +24,8 @@ pub(crate) struct Pool {
     address: SocketAddr,
     socket: UdpSocket,
     shards: Arc<[ShardHandle]>,
+    applications: Arc<Applications>,
+    streams: Option<Streams>,
     is_stopped: Arc<AtomicBool>,
     xsk_state: Arc<Mutex<XskState>>,
     threads: Vec<JoinHandle<()>>,
@@ -43,6 +47,8 @@ impl Pool {
             shards: (0..count)
                 .map(|_| ShardHandle::new())
                 .collect::<nix::Result<_>>()?,
+            applications: Arc::default(),
+            streams: None,
             is_stopped: Arc::default(),
             xsk_state: Arc::default(),
             threads: Vec::new(),
@@ -64,15 +70,24 @@ impl Pool {
             };
             let (core, routing, starting) = (core.clone(), routing.clone(), starting.clone());
             let (group, state) = (group.clone(), pool.xsk_state.clone());
+            let applications = pool.applications.clone();
             pool.spawn(format!("ndn-{own_index}"), move |is_stopped| {
                 let xsks = group.as_ref().map(|group| group.open(own_index, count));
                 let xsks =
                     xsks.and_then(|xsks| xsks.inspect_err(|error| refuse(&state, error)).ok()?);
                 let transport = Transport::new(sockets, xsks, routing.get().reply_paths.clone());
                 let routing = Latest::new(routing);
-                event_loop::run(&core, routing, &shards, transport, is_stopped, || {
-                    drop(starting);
-                });
+                event_loop::run(
+                    &core,
+                    routing,
+                    &shards,
+                    &applications,
+                    transport,
+                    is_stopped,
+                    || {
+                        drop(starting);
+                    },
+                );
             })?;
         }
         drop(starting);
@@ -80,6 +95,16 @@ impl Pool {
         if let Some(group) = group {
             let guard = XskGuard::new(group, pool.shards.clone(), pool.xsk_state.clone());
             pool.spawn("af-xdp".into(), move |is_stopped| guard.run(is_stopped))?;
+        }
+        if node.has_stream_faces() {
+            let (shards, applications) = (&pool.shards, &pool.applications);
+            pool.streams = Some(Streams::start(
+                core,
+                routing,
+                shards,
+                applications,
+                pool.socket()?,
+            )?);
         }
         Ok(pool)
     }
@@ -106,10 +131,16 @@ impl Pool {
     pub(crate) fn stats(&self) -> Stats {
         let counters = || self.shards.iter().map(|shard| &shard.counters);
         let by_shard = |counter| counters().map(move |counters| counters.get(counter));
+        let of_streams = &self.applications.counters;
         Stats {
             counters: Counter::ALL
                 .iter()
-                .map(|&counter| (counter, by_shard(counter).sum()))
+                .map(|&counter| {
+                    (
+                        counter,
+                        by_shard(counter).sum::<u64>() + of_streams.get(counter),
+                    )
+                })
                 .collect(),
             waiting: counters()
                 .map(|counters| counters.waiting.load(Relaxed))
@@ -120,6 +151,10 @@ impl Pool {
         }
     }
 
+    pub(crate) fn applications(&self) -> &Applications {
+        &self.applications
+    }
+
     pub(crate) fn demands(&self) -> impl Iterator<Item = &Mutex<Demand>> {
         self.shards.iter().map(|shard| &*shard.demand)
     }
@@ -127,6 +162,7 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
+        self.streams.take();
         self.is_stopped.store(true, Relaxed);
         self.shards.iter().for_each(|shard| shard.mailbox.wake());
         for thread in self.threads.drain(..) {

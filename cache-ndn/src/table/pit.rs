@@ -1,305 +1,263 @@
 //! The PIT: the Interests that have been sent upstream, and who waits for each.
 
 use std::collections::{BTreeSet, HashMap};
-use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
-use cache_node::invalidation::PurgeCount;
 use ndn::{Data, Interest};
 use rustc_hash::FxHashMap;
 
-use super::fib::FibEntry;
-use crate::request::{Downstream, Request};
+use super::dead_nonces::DeadNonces;
+use super::out_records::OutRecords;
+use super::pit_entry::{InRecord, PitEntry, Search, Upstream};
+use crate::request::{Downstream, FaceId};
 
 const MAX_WAITING: usize = 65_536;
 const MAX_WAITING_ON_ONE: usize = 1024;
 const MAX_INTEREST_BYTES: usize = 16 << 20;
-/// Entries of one name differ in selectors, digest or upstream.
+/// Entries of one name differ in selectors, digest, hint, hop limit or upstream.
 const MAX_ENTRIES_OF_ONE_NAME: usize = 64;
 
 /// Names an entry to the member that it asks. On the wire it is the ticket.
 pub(crate) type EntryId = u64;
 
-/// Whom an entry asks.
-#[derive(Clone)]
-pub(crate) enum Upstream {
-    /// The name's previous home, which answers only from its store.
-    PreviousHome(SocketAddr),
-    Member(SocketAddr),
-    /// `current` indexes the origins, and `untried` more of them may be asked after it.
-    Origin {
-        fib_entry: Arc<FibEntry>,
-        current: usize,
-        untried: usize,
-    },
-}
-
-impl Upstream {
-    /// The origin that is being asked, if it is one.
-    pub(crate) fn origin(&self) -> Option<SocketAddr> {
-        match self {
-            Self::Origin {
-                fib_entry, current, ..
-            } => Some(fib_entry.origins[*current]),
-            Self::PreviousHome(_) | Self::Member(_) => None,
-        }
-    }
-
-    /// Whether Data from this origin is welcome, even if it has been given up for another.
-    pub(crate) fn includes(&self, origin: SocketAddr) -> bool {
-        matches!(self, Self::Origin { fib_entry, .. } if fib_entry.origins.contains(&origin))
-    }
-
-    pub(crate) fn has_untried(&self) -> bool {
-        matches!(self, Self::Origin { untried: 1.., .. })
-    }
-}
-
-/// What two requests must agree on to share an entry, beside the name.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct AggregationKey {
-    digest: Option<[u8; 32]>,
-    can_be_prefix: bool,
-    must_be_fresh: bool,
-    on_last_hop: bool,
-    /// The member asked, and whether only for its store.
-    member: Option<(SocketAddr, bool)>,
-}
-
-impl AggregationKey {
-    fn of(interest: &Interest<'_>, upstream: &Upstream) -> Self {
-        Self {
-            digest: interest.digest.copied(),
-            can_be_prefix: interest.can_be_prefix,
-            must_be_fresh: interest.must_be_fresh,
-            on_last_hop: interest.hop_limit == Some(1),
-            member: match *upstream {
-                Upstream::PreviousHome(address) => Some((address, true)),
-                Upstream::Member(address) => Some((address, false)),
-                Upstream::Origin { .. } => None,
-            },
-        }
-    }
-}
-
-/// One request that waits.
-pub(crate) struct InRecord<D> {
-    pub(crate) request: Request<D>,
-    pub(crate) expires: Instant,
-    /// The purges before it, whose Data it must not get.
-    pub(crate) purges: PurgeCount,
-}
-
-pub(crate) struct PitEntry<D> {
-    /// The first request's Interest.
-    pub(crate) interest: Arc<[u8]>,
-    pub(crate) upstream: Upstream,
-    pub(crate) in_records: Vec<InRecord<D>>,
-    /// The purges before its Interest was first sent.
-    pub(crate) purges: PurgeCount,
-    name: Arc<[u8]>,
-    key: AggregationKey,
-    due: Instant,
-}
-
-impl<D> PitEntry<D> {
-    pub(crate) fn name(&self) -> &[u8] {
-        &self.name
-    }
-}
-
 /// What became of a request in the table.
+#[derive(Clone, Copy)]
 pub(crate) enum Inserted {
     /// It starts an entry.
     New(EntryId),
     /// Its downstream was already waiting, so it has lost patience.
     Retransmitted(EntryId),
-    Aggregated,
-    /// Another client has the same Nonce pending.
-    DuplicateNonce,
+    Aggregated(EntryId),
+    /// Its Nonce has come round again.
+    Looping,
     Full,
 }
 
+struct Slot<D> {
+    entry: PitEntry<D>,
+    due: Instant,
+    can_be_prefix: bool,
+}
+
 pub(crate) struct Pit<D> {
-    entries: FxHashMap<EntryId, PitEntry<D>>,
+    slots: FxHashMap<EntryId, Slot<D>>,
     /// Names are the clients' to choose, so this map has a keyed hash.
     ids_by_name: HashMap<Arc<[u8]>, Vec<EntryId>>,
     by_due: BTreeSet<(Instant, EntryId)>,
-    prefix_entries: usize,
+    dead_nonces: DeadNonces<D>,
+    /// Those with `CanBePrefix`. Shared, since it tells which shards a producer's Data is for.
+    prefix_entries: Arc<AtomicUsize>,
     waiting: usize,
     interest_bytes: usize,
 }
 
-impl<D> Default for Pit<D> {
-    fn default() -> Self {
+/// Whether `first` brings all that `second`, of the same name, could.
+fn covers(first: &Interest<'_>, second: &Interest<'_>) -> bool {
+    let wants = |one: &Interest<'_>| (one.digest.copied(), one.can_be_prefix, one.must_be_fresh);
+    let reach = |one: &Interest<'_>| one.hop_limit.map_or(u16::MAX, u16::from);
+    wants(first) == wants(second)
+        && first.forwarding_hint == second.forwarding_hint
+        && reach(first) >= reach(second)
+        && (reach(first) == 1) == (reach(second) == 1)
+}
+
+impl<D: Downstream> Pit<D> {
+    pub(crate) fn new(prefix_entries: Arc<AtomicUsize>) -> Self {
         Self {
-            entries: FxHashMap::default(),
+            slots: FxHashMap::default(),
             ids_by_name: HashMap::new(),
             by_due: BTreeSet::new(),
-            prefix_entries: 0,
+            dead_nonces: DeadNonces::default(),
+            prefix_entries,
             waiting: 0,
             interest_bytes: 0,
         }
     }
-}
 
-impl<D: Downstream> Pit<D> {
     pub(crate) fn waiting(&self) -> usize {
         self.waiting
     }
 
     pub(crate) fn get(&self, id: EntryId) -> Option<&PitEntry<D>> {
-        self.entries.get(&id)
+        Some(&self.slots.get(&id)?.entry)
+    }
+
+    /// Call [`Self::reschedule`] after changing its timers.
+    pub(crate) fn get_mut(&mut self, id: EntryId) -> Option<&mut PitEntry<D>> {
+        Some(&mut self.slots.get_mut(&id)?.entry)
+    }
+
+    /// The entries with just this name.
+    pub(crate) fn named(&self, name: &[u8]) -> impl Iterator<Item = (EntryId, &PitEntry<D>)> {
+        let ids = self.ids_by_name.get(name).into_iter().flatten();
+        ids.map(|id| (*id, &self.slots[id].entry))
     }
 
     pub(crate) fn insert(
         &mut self,
         interest: &Interest<'_>,
         upstream: Upstream,
-        in_record: InRecord<D>,
+        in_record: &InRecord<D>,
+        now: Instant,
     ) -> Inserted {
-        let key = AggregationKey::of(interest, &upstream);
-        let ids = self
-            .ids_by_name
-            .get(interest.name)
-            .map_or(&[][..], Vec::as_slice);
-        if let Some(&id) = ids.iter().find(|id| self.entries[id].key == key) {
+        let request = &in_record.request;
+        let dead = self.dead_nonces.get(request.hash, request.nonce, now);
+        if dead.is_some_and(|dead| dead.loops_in(request, upstream)) {
+            return Inserted::Looping;
+        }
+        let may_join = |(_, entry): &(_, &PitEntry<D>)| {
+            entry.upstream == upstream
+                && Interest::parse(&entry.interest).is_ok_and(|first| covers(&first, interest))
+        };
+        let joined = self.named(interest.name).find(may_join).map(|(id, _)| id);
+        if let Some(id) = joined {
             return self.aggregate(id, in_record);
         }
         let bytes = self.interest_bytes + interest.wire.len();
         if self.waiting >= MAX_WAITING
             || bytes > MAX_INTEREST_BYTES
-            || ids.len() >= MAX_ENTRIES_OF_ONE_NAME
+            || self.named(interest.name).count() >= MAX_ENTRIES_OF_ONE_NAME
         {
             return Inserted::Full;
         }
         // Random, so that a late answer to an earlier process matches nothing.
         let id = std::iter::repeat_with(|| fastrand::u64(..))
-            .find(|id| !self.entries.contains_key(id))
+            .find(|id| !self.slots.contains_key(id))
             .unwrap_or(0);
         let (name, due) = (Arc::<[u8]>::from(interest.name), in_record.expires);
         self.ids_by_name.entry(name.clone()).or_default().push(id);
         self.by_due.insert((due, id));
-        self.entries.insert(
-            id,
-            PitEntry {
-                interest: interest.wire.into(),
-                upstream,
-                purges: in_record.purges,
-                in_records: vec![in_record],
-                name,
-                key,
-                due,
-            },
-        );
-        self.prefix_entries += usize::from(key.can_be_prefix);
+        let entry = PitEntry {
+            interest: interest.wire.into(),
+            name,
+            hash: request.hash,
+            upstream,
+            in_records: vec![*in_record],
+            out_records: OutRecords::default(),
+            sent_nonces: Vec::new(),
+            purges: in_record.purges,
+            fail_over_at: None,
+            repeat_at: None,
+            search: Search::None,
+            expires: due,
+        };
+        let can_be_prefix = interest.can_be_prefix;
+        let slot = Slot {
+            entry,
+            due,
+            can_be_prefix,
+        };
+        self.slots.insert(id, slot);
+        if can_be_prefix {
+            self.prefix_entries.fetch_add(1, Relaxed);
+        }
         (self.waiting, self.interest_bytes) = (self.waiting + 1, bytes);
         Inserted::New(id)
     }
 
-    fn aggregate(&mut self, id: EntryId, new: InRecord<D>) -> Inserted {
-        let Some(PitEntry { in_records, .. }) = self.entries.get_mut(&id) else {
+    fn aggregate(&mut self, id: EntryId, new: &InRecord<D>) -> Inserted {
+        let Some(Slot { entry, .. }) = self.slots.get_mut(&id) else {
             return Inserted::Full;
         };
+        if entry.loops_in(&new.request) {
+            return Inserted::Looping;
+        }
+        let in_records = &mut entry.in_records;
         let is_same =
             |old: &InRecord<D>| old.request.downstream.is_same_as(&new.request.downstream);
-        let is_client = |in_record: &InRecord<D>| !in_record.request.downstream.is_member();
-        if is_client(&new)
-            && in_records.iter().any(|old| {
-                old.request.nonce == new.request.nonce && is_client(old) && !is_same(old)
-            })
-        {
-            return Inserted::DuplicateNonce;
-        }
         let inserted = if in_records.iter().any(is_same) {
             Inserted::Retransmitted(id)
         } else {
-            Inserted::Aggregated
+            Inserted::Aggregated(id)
         };
+        let mut new = *new;
         if let Some(old) = in_records
             .iter()
             .position(|old| is_same(old) && old.request.token == new.request.token)
         {
-            in_records.remove(old);
+            // One face may carry two consumers, and the earlier may be the more patient.
+            new.expires = new.expires.max(in_records.remove(old).expires);
         } else if in_records.len() < MAX_WAITING_ON_ONE && self.waiting < MAX_WAITING {
             self.waiting += 1;
         } else {
             return Inserted::Full;
         }
+        entry.expires = entry.expires.max(new.expires);
         in_records.push(new);
         inserted
     }
 
+    /// The connections by which an Interest with this name and Nonce has come.
+    pub(crate) fn streams_with(&self, name: &[u8], nonce: [u8; 4]) -> Vec<FaceId> {
+        let in_records = self.named(name).flat_map(|(_, entry)| &entry.in_records);
+        let requests = in_records.map(|in_record| &in_record.request);
+        (requests.filter(|request| request.nonce == nonce))
+            .filter_map(|request| request.downstream.stream())
+            .collect()
+    }
+
     /// The entries that Data of this name could answer.
     pub(crate) fn candidates_for(&self, data_name: &[u8]) -> Vec<EntryId> {
-        let candidates = ndn::name::prefixes(data_name)
-            .filter(|prefix| self.prefix_entries > 0 || prefix.len() == data_name.len());
-        candidates
+        let has_prefixes = self.prefix_entries.load(Relaxed) > 0;
+        ndn::name::prefixes(data_name)
+            .filter(|prefix| has_prefixes || prefix.len() == data_name.len())
             .filter_map(|name| self.ids_by_name.get(name))
             .flatten()
             .copied()
             .collect()
     }
 
-    /// Takes the entry out if `data` answers it and its upstream `may_answer`.
+    /// Takes the entry out if `data` answers it, and `is_welcome`.
     pub(crate) fn satisfy(
         &mut self,
         id: EntryId,
         data: &Data<'_>,
-        may_answer: impl Fn(&Upstream) -> bool,
+        is_welcome: impl FnOnce(&PitEntry<D>) -> bool,
     ) -> Option<PitEntry<D>> {
         let entry = self.get(id)?;
-        let is_answer =
-            may_answer(&entry.upstream) && Interest::parse(&entry.interest).ok()?.matches(data);
+        let is_answer = is_welcome(entry) && Interest::parse(&entry.interest).ok()?.matches(data);
         is_answer.then(|| self.remove(id))?
     }
 
-    /// The entry that sent this Interest to this origin.
-    pub(crate) fn find_sent(&self, origin: SocketAddr, sent: &Interest<'_>) -> Option<EntryId> {
-        let has_nonce = |in_record: &InRecord<D>| Some(in_record.request.nonce) == sent.nonce;
-        self.candidates_for(sent.name).into_iter().find(|id| {
-            let entry = &self.entries[id];
-            entry.upstream.origin() == Some(origin) && entry.in_records.iter().any(has_nonce)
-        })
-    }
-
-    /// Moves the entry on to its next origin. Says whether there was one untried.
-    pub(crate) fn fail_over(&mut self, id: EntryId) -> bool {
-        let upstream = self.entries.get_mut(&id).map(|entry| &mut entry.upstream);
-        let Some(Upstream::Origin {
-            fib_entry,
-            current,
-            untried: untried @ 1..,
-        }) = upstream
-        else {
-            return false;
-        };
-        (*current, *untried) = ((*current + 1) % fib_entry.origins.len(), *untried - 1);
-        true
-    }
-
     pub(crate) fn remove(&mut self, id: EntryId) -> Option<PitEntry<D>> {
-        let entry = self.entries.remove(&id)?;
-        self.by_due.remove(&(entry.due, id));
+        let Slot {
+            entry,
+            due,
+            can_be_prefix,
+        } = self.slots.remove(&id)?;
+        self.by_due.remove(&(due, id));
         if let Some(ids) = self.ids_by_name.get_mut(&entry.name) {
             ids.retain(|&other| other != id);
             if ids.is_empty() {
                 self.ids_by_name.remove(&entry.name);
             }
         }
-        self.prefix_entries -= usize::from(entry.key.can_be_prefix);
+        if can_be_prefix {
+            self.prefix_entries.fetch_sub(1, Relaxed);
+        }
         self.waiting -= entry.in_records.len();
         self.interest_bytes -= entry.interest.len();
         Some(entry)
     }
 
-    /// Sets when the entry next needs attention.
-    pub(crate) fn set_due(&mut self, id: EntryId, due: Instant) {
-        if let Some(entry) = self.entries.get_mut(&id) {
+    /// Removes an entry that nobody has answered. Its Interests may still be on their way round.
+    pub(crate) fn expire(&mut self, id: EntryId, now: Instant) {
+        if let Some(entry) = self.remove(id) {
+            for sent in entry.sent_nonces {
+                self.dead_nonces.insert(entry.hash, sent, now);
+            }
+        }
+    }
+
+    pub(crate) fn reschedule(&mut self, id: EntryId) {
+        if let Some(Slot { entry, due, .. }) = self.slots.get_mut(&id)
+            && *due != entry.due()
+        {
             self.by_due
-                .remove(&(std::mem::replace(&mut entry.due, due), id));
-            self.by_due.insert((due, id));
+                .remove(&(std::mem::replace(due, entry.due()), id));
+            self.by_due.insert((*due, id));
         }
     }
 
@@ -307,14 +265,20 @@ impl<D: Downstream> Pit<D> {
         self.by_due.first().copied()
     }
 
-    /// Forgets those that have stopped waiting, and says whether any are left.
-    pub(crate) fn expire_in_records(&mut self, id: EntryId, now: Instant) -> bool {
-        let Some(PitEntry { in_records, .. }) = self.entries.get_mut(&id) else {
-            return false;
+    /// Takes out the in-records that `is_over` picks.
+    pub(crate) fn take_in_records(
+        &mut self,
+        id: EntryId,
+        is_over: impl Fn(&InRecord<D>) -> bool,
+    ) -> Vec<InRecord<D>> {
+        let Some(entry) = self.get_mut(id) else {
+            return Vec::new();
         };
-        self.waiting -= in_records
-            .extract_if(.., |in_record| in_record.expires <= now)
-            .count();
-        !in_records.is_empty()
+        let taken: Vec<_> = entry
+            .in_records
+            .extract_if(.., |one| is_over(one))
+            .collect();
+        self.waiting -= taken.len();
+        taken
     }
 }

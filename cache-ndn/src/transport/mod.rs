@@ -14,7 +14,7 @@ mod uring;
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use datapath::XskQueues;
 use ndn::link::Headers;
@@ -28,10 +28,13 @@ use self::path_mtu::PathMtus;
 pub(crate) use self::receiver::Receiver;
 use self::reply_paths::ReplyPath;
 pub(crate) use self::reply_paths::{Direct, ReplyPaths};
-pub(crate) use self::sockets::{Sockets, listeners};
+pub(crate) use self::sockets::{Sockets, canonical, listeners};
 use crate::batch::Batch;
+use crate::congestion::{Marker, THRESHOLD_BYTES};
 use crate::counters::Counter;
 use crate::packet::Payload;
+
+const QUEUE_READ_INTERVAL: Duration = Duration::from_millis(5);
 
 pub(crate) struct Transport {
     sockets: Sockets,
@@ -41,6 +44,10 @@ pub(crate) struct Transport {
     path_mtus: PathMtus,
     /// Room for link headers, or for a reply that must be cut up.
     scratch: Vec<u8>,
+    marker: Marker,
+    queues_read_at: Instant,
+    /// The sockets' queues call for a congestion mark on the next Data.
+    pub(crate) owes_mark: bool,
 }
 
 impl Transport {
@@ -56,6 +63,9 @@ impl Transport {
             reply_paths,
             path_mtus: PathMtus::default(),
             scratch: Vec::new(),
+            marker: Marker::default(),
+            queues_read_at: Instant::now(),
+            owes_mark: false,
         }
     }
 
@@ -78,11 +88,23 @@ impl Transport {
         self.xsks.as_mut()
     }
 
+    /// Reads, now and then, what the kernel still holds of earlier batches.
+    #[inline]
+    pub(crate) fn watch_queues(&mut self, now: Instant) {
+        if now >= self.queues_read_at + QUEUE_READ_INTERVAL {
+            let queued = self.outbox.longest_queue();
+            self.queues_read_at = now;
+            self.owes_mark &= queued > THRESHOLD_BYTES;
+            self.owes_mark |= self.marker.should_mark(queued, now);
+        }
+    }
+
     /// Only between batches, since the outbox may hold the descriptors of the old ones.
     #[inline]
     pub(crate) fn follow(&mut self, reply_paths: &Arc<ReplyPaths>) {
         if !Arc::ptr_eq(&self.reply_paths, reply_paths) {
             self.reply_paths = reply_paths.clone();
+            self.outbox.forget_sockets();
         }
     }
 

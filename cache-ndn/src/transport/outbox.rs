@@ -63,10 +63,11 @@ pub(crate) struct Outbox {
     messages: Vec<Train>,
     /// The flushes still to pass before trains are tried again.
     train_pause: u32,
+    /// Those of the last flush, one for each message.
+    sockets: Vec<RawFd>,
     // Kept between flushes only for their room.
     parts: Vec<libc::iovec>,
     message_buffers: Vec<MessageBuffers>,
-    sockets: Vec<RawFd>,
     headers: Vec<libc::mmsghdr>,
     refused: Vec<(usize, i32)>,
 }
@@ -145,6 +146,24 @@ impl Outbox {
         self.heads.clear();
         self.datagrams.clear();
         lost
+    }
+
+    /// The most bytes that wait in the kernel on any socket of the last flush.
+    pub(crate) fn longest_queue(&mut self) -> usize {
+        self.sockets.sort_unstable();
+        self.sockets.dedup();
+        let queued = |&socket| {
+            let mut bytes: libc::c_int = 0;
+            // SAFETY: the request writes one int, or fails and leaves it 0.
+            unsafe { libc::ioctl(socket, libc::TIOCOUTQ, &raw mut bytes) };
+            bytes as usize
+        };
+        self.sockets.iter().map(queued).max().unwrap_or(0)
+    }
+
+    /// Call this when some may have been closed.
+    pub(crate) fn forget_sockets(&mut self) {
+        self.sockets.clear();
     }
 
     /// Queues each datagram of a train that the device cannot cut as a message of its own.

@@ -7,6 +7,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use crate::{Location, Overview, Row, percent};
 
 const STYLE: &str = include_str!("style.css");
+const MAX_PREFIXES: usize = 100;
 
 /// The page of `member`, with the answer to a search for `name` if there was one.
 pub(crate) fn whole(
@@ -64,6 +65,7 @@ pub(crate) fn live(overview: &Overview) -> String {
             @for failure in &overview.failed {
                 p .note { "No figures from " (failure.name) ": " (failure.error) }
             }
+            (prefixes(overview))
             (hot_names(&overview.hot_names))
         }
     };
@@ -133,6 +135,26 @@ fn members(overview: &Overview) -> Markup {
                         td { (row.detail()) }
                         td { code { (row.revision()) } }
                     }
+                }
+            }
+        }
+    }
+}
+
+fn prefixes(overview: &Overview) -> Markup {
+    let prefixes = overview.prefixes();
+    html! {
+        @if !prefixes.is_empty() {
+            section #prefixes {
+                h2 { "Registered prefixes" }
+                table {
+                    tr { th { "Prefix" } th { "Producers at" } }
+                    @for (prefix, nodes) in prefixes.iter().take(MAX_PREFIXES) {
+                        tr { td .name { code { bdi { (prefix) } } } td { (nodes.join(", ")) } }
+                    }
+                }
+                @if prefixes.len() > MAX_PREFIXES {
+                    p .note { code { "hashroute status" } " lists all " (prefixes.len()) "." }
                 }
             }
         }

@@ -36,7 +36,9 @@ fn pieces_of_two_senders_in_any_order_make_their_own_packets() {
         congestion_mark: true,
     };
     for _ in 0..300 {
-        let (mtu, sequence) = (rng.usize(256..1500), rng.u64(..1 << 60));
+        // Some wrap round within a packet, as those of a new NFD face do.
+        let sequence = [rng.u64(..), u64::MAX - rng.u64(..3)][rng.usize(..2)];
+        let mtu = rng.usize(256..1500);
         let packets = [0, 1].map(|byte| vec![byte; rng.usize(1500..=MAX_PACKET_BYTES)]);
         let cut = |port: u16| {
             headers

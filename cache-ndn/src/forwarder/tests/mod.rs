@@ -1,5 +1,8 @@
 //! The pipelines, with faces that only record and a clock that the test moves.
 
+mod fail_over;
+mod joining;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,17 +10,18 @@ use std::time::{Duration, Instant};
 use cache_node::Node;
 use cache_policy::strategy::Note;
 use cluster::{Config, OriginUrl, Size};
-use ndn::link::{PitToken, nack};
+use ndn::link::PitToken;
 use ndn::{Data, Interest};
 use tempfile::TempDir;
-use testkit::{data, interest, interest_with};
+use testkit::interest_with;
 
 use super::{Dispatcher, Faces, Forwarder};
+use crate::applications::Applications;
 use crate::batch::Batch;
-use crate::counters::{Counter, Counters, Outcome};
+use crate::counters::{Counters, Outcome};
 use crate::packet::{Incoming, IncomingData, OutgoingData, Reply};
-use crate::request::{Downstream, Request, Role};
-use crate::table::fib::Fib;
+use crate::request::{Downstream, FaceId, Request, Role};
+use crate::table::fib::{Fib, NextHop};
 use crate::table::pit::EntryId;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -30,6 +34,18 @@ impl Downstream for Client {
 
     fn is_same_as(&self, other: &Self) -> bool {
         self == other
+    }
+
+    fn is_same_neighbour(&self, other: &Self) -> bool {
+        self == other
+    }
+
+    fn stream(&self) -> Option<FaceId> {
+        None
+    }
+
+    fn is_local(&self) -> bool {
+        false
     }
 
     fn ingress(&self) -> Option<SocketAddr> {
@@ -45,19 +61,31 @@ enum Sent {
     Nack(Client, u64),
 }
 
-impl Faces for Vec<Sent> {
+#[derive(Default)]
+struct Recorder {
+    sent: Vec<Sent>,
+    /// Every Interest so far.
+    interests: Vec<Vec<u8>>,
+}
+
+impl Faces for Recorder {
     type Downstream = Client;
 
     fn reply(&mut self, _: &Batch<'_>, request: &Request<Client>, reply: Reply<'_>) {
-        self.push(match reply {
+        self.sent.push(match reply {
             Reply::Data(data) => Sent::Data(request.downstream, data.payload.bytes().to_vec()),
-            Reply::Nack { reason, .. } => Sent::Nack(request.downstream, reason),
-            Reply::Absent => panic!("no client peeks"),
+            Reply::Nack { nack, .. } => Sent::Nack(request.downstream, nack.reason),
+            Reply::Absent | Reply::Ack(_) => panic!("no client peeks, and faces acknowledge"),
         });
     }
 
-    fn ask_origin(&mut self, origin: SocketAddr, _: &[u8]) {
-        self.push(Sent::Interest(origin.port()));
+    fn ask_origin(&mut self, origin: SocketAddr, interest: &[u8], _: bool) {
+        self.sent.push(Sent::Interest(origin.port()));
+        self.interests.push(interest.to_vec());
+    }
+
+    fn ask_producer(&mut self, _: &Batch<'_>, face: FaceId, _: &[u8], _: bool) -> Outcome {
+        panic!("face {face} has registered nothing");
     }
 
     fn ask_member(&mut self, member: SocketAddr, _: &[u8], _: &Request<Client>, _: EntryId) {
@@ -77,9 +105,16 @@ fn address(port: u16) -> SocketAddr {
     ([127, 0, 0, 1], port).into()
 }
 
-/// A lone node with one shard, and the origins 1 and 2 for `/a`.
+/// An Interest whose Nonce is four times this byte.
+fn asking(name: &str, nonce: u8, lifetime_ms: u64) -> Vec<u8> {
+    interest_with(name, |it| {
+        (it.nonce, it.lifetime) = (Some([nonce; 4]), Some(Duration::from_millis(lifetime_ms)));
+    })
+}
+
+/// A lone node with one shard, the origins 1 and 2 for `/a`, and only 1 for `/one`.
 struct Rig {
-    forwarder: Forwarder<Vec<Sent>>,
+    forwarder: Forwarder<Recorder>,
     counters: Counters,
     now: Instant,
     node: Node,
@@ -90,8 +125,8 @@ impl Rig {
     fn new() -> Self {
         let store = TempDir::new().unwrap();
         let mut config = Config::new(Vec::new());
-        let origin = |port| cluster::Origin::new("/a", OriginUrl::Udp(address(port)));
-        config.origins = vec![origin(1), origin(2)];
+        let origin = |prefix, port| cluster::Origin::new(prefix, OriginUrl::Udp(address(port)));
+        config.origins = vec![origin("/a", 1), origin("/a", 2), origin("/one", 1)];
         config.nodes = vec![cluster::Node::new(
             "n1",
             address(3),
@@ -101,7 +136,13 @@ impl Rig {
         let node = Node::open(config.into(), "n1").unwrap();
         let dispatcher = Dispatcher::new(0, 1, |_, _| panic!("nothing here waits for a disk"));
         Self {
-            forwarder: Forwarder::new(Vec::new(), node.core(), Arc::default(), dispatcher),
+            forwarder: Forwarder::new(
+                Recorder::default(),
+                node.core(),
+                Arc::default(),
+                Arc::default(),
+                dispatcher,
+            ),
             counters: Counters::default(),
             now: Instant::now(),
             node,
@@ -113,15 +154,16 @@ impl Rig {
     fn run(&mut self, packet: Option<Incoming<'_, Client>>) -> Outcome<Vec<Sent>> {
         let snapshot = self.node.core().snapshot();
         let fib = Fib::new(snapshot.routes());
+        let applications = Applications::default();
         let batch = Batch {
             now: self.now,
-            ..Batch::new(&snapshot, &fib, &self.counters)
+            ..Batch::new(&snapshot, &fib, &applications, &self.counters)
         };
         packet.map_or(Ok(()), |mut packet| {
             self.forwarder.receive(&batch, &mut packet)
         })?;
         self.forwarder.time_out(&batch);
-        Ok(std::mem::take(self.forwarder.faces()))
+        Ok(std::mem::take(&mut self.forwarder.faces().sent))
     }
 
     fn ask(&mut self, client: u8, wire: &[u8]) -> Vec<Sent> {
@@ -144,75 +186,28 @@ impl Rig {
             packet: Data::parse(wire).unwrap(),
             fresh_ms: 1000,
             no_cache: false,
+            congestion_mark: false,
         };
-        self.run(Some(Incoming::OriginData {
-            origin: address(origin),
+        self.run(Some(Incoming::Data {
+            from: NextHop::Origin(address(origin)),
             data,
         }))
     }
 
-    fn refuse(&mut self, origin: u16, wire: &[u8]) -> Outcome<Vec<Sent>> {
-        let (origin, interest) = (address(origin), Interest::parse(wire).unwrap());
-        self.run(Some(Incoming::OriginNack {
-            origin,
-            interest,
-            reason: nack::CONGESTION,
+    fn refuse(&mut self, origin: u16, wire: &[u8], reason: u64) -> Outcome<Vec<Sent>> {
+        self.run(Some(Incoming::Nack {
+            from: NextHop::Origin(address(origin)),
+            interest: Interest::parse(wire).unwrap(),
+            nack: reason.into(),
         }))
+    }
+
+    fn last_interest(&mut self) -> Vec<u8> {
+        self.forwarder.faces().interests.last().unwrap().clone()
     }
 
     fn wait(&mut self, milliseconds: u64) -> Vec<Sent> {
         self.now += Duration::from_millis(milliseconds);
         self.run(None).unwrap()
     }
-}
-
-#[test]
-fn two_misses_share_one_interest_and_the_third_request_hits() {
-    let (mut rig, wire) = (Rig::new(), data("/a/1", Some(1000), b"x"));
-    let data_for = |client| Sent::Data(Client(client), wire.clone());
-    assert_eq!(rig.ask(1, &interest("/a/1")), [Sent::Interest(1)]);
-    assert_eq!(rig.ask(2, &interest("/a/1")), []);
-    assert_eq!(rig.answer(9, &wire), Err(Counter::Unsolicited));
-    assert_eq!(rig.answer(1, &wire).unwrap(), [data_for(1), data_for(2)]);
-    assert_eq!(rig.answer(1, &wire), Err(Counter::Unsolicited));
-    assert_eq!(rig.ask(3, &interest("/a/1")), [data_for(3)]);
-    assert_eq!(rig.counters.get(Counter::Hits), 1);
-}
-
-#[test]
-fn a_name_outside_the_fib_and_a_looping_nonce_are_refused() {
-    let (mut rig, wire) = (Rig::new(), interest("/a/1"));
-    assert_eq!(
-        rig.ask(1, &interest("/b")),
-        [Sent::Nack(Client(1), nack::NO_ROUTE)]
-    );
-    assert_eq!(rig.ask(1, &wire), [Sent::Interest(1)]);
-    assert_eq!(rig.ask(2, &wire), [Sent::Nack(Client(2), nack::DUPLICATE)]);
-}
-
-#[test]
-fn a_nack_reaches_the_client_only_once_every_origin_has_sent_one() {
-    let (mut rig, wire) = (Rig::new(), interest("/a/1"));
-    assert_eq!(rig.ask(1, &wire), [Sent::Interest(1)]);
-    assert_eq!(rig.refuse(2, &wire), Err(Counter::Unsolicited));
-    assert_eq!(rig.refuse(1, &wire).unwrap(), [Sent::Interest(2)]);
-    assert_eq!(
-        rig.refuse(2, &wire).unwrap(),
-        [Sent::Nack(Client(1), nack::CONGESTION)]
-    );
-    assert_eq!(rig.forwarder.waiting(), 0);
-}
-
-#[test]
-fn a_silent_origin_is_tried_last_for_ten_seconds() {
-    let mut rig = Rig::new();
-    let brief = interest_with("/a/1", |it| it.lifetime = Some(Duration::from_secs(4)));
-    assert_eq!(rig.ask(1, &brief), [Sent::Interest(1)]);
-    assert_eq!(rig.wait(499), []);
-    assert_eq!(rig.wait(1), [Sent::Interest(2)]);
-    assert_eq!(rig.wait(10_000), []);
-    assert_eq!(rig.counters.get(Counter::Expired), 1);
-    assert_eq!(rig.ask(1, &interest("/a/2")), [Sent::Interest(2)]);
-    assert_eq!(rig.wait(1), []);
-    assert_eq!(rig.ask(1, &interest("/a/3")), [Sent::Interest(1)]);
 }

@@ -1,0 +1,31 @@
+//! Tells the other nodes of this one's prefixes.
+
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use router_common::header::{Header, kind};
+use tokio::time::{sleep, timeout};
+
+use super::Context;
+
+const LONGEST_PAUSE: Duration = Duration::from_millis(180);
+/// Makes one announcement of a burst of registrations.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
+
+pub(super) async fn run(context: Arc<Context>, socket: UdpSocket) {
+    loop {
+        let page = context.applications.rib.announcement(Instant::now());
+        let datagram = [Header::new(kind::PREFIXES, 0).as_bytes(), &page].concat();
+        for node in context.core.snapshot().peers() {
+            // One that is lost is made up for by the next.
+            let _ = socket2::SockRef::from(&socket).send_to_with_flags(
+                &datagram,
+                &node.into(),
+                libc::MSG_DONTWAIT,
+            );
+        }
+        sleep(SHORTEST_PAUSE).await;
+        let _ = timeout(LONGEST_PAUSE, context.routes_changed.notified()).await;
+    }
+}
