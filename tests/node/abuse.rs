@@ -46,6 +46,7 @@ fn packets() -> Vec<Vec<u8>> {
         token: PitToken::new(b"token").unwrap(),
         nack: None,
         no_cache: true,
+        congestion_mark: true,
     };
     let full = interest_with("/a/v=1/seg=300", |interest| {
         (
