@@ -21,10 +21,14 @@ pub struct Data<'a> {
     pub wire: &'a [u8],
     /// The name's components.
     pub name: &'a [u8],
+    /// What the content is: 0 for plain bytes.
+    pub content_type: u64,
     /// How long it stays fresh after it arrives.
     pub freshness_ms: u64,
     /// The number of the object's last segment.
     pub final_segment: Option<u64>,
+    /// The encoded component that `FinalBlockId` holds, of whatever type, or nothing.
+    pub final_block_id: &'a [u8],
     /// The content.
     pub content: &'a [u8],
     signature_info: &'a [u8],
@@ -59,12 +63,14 @@ impl<'a> Data<'a> {
         if whole { Ok(data) } else { Err(Malformed) }
     }
 
-    fn read_meta(&mut self, mut meta: &[u8]) -> Result<(), Malformed> {
+    fn read_meta(&mut self, mut meta: &'a [u8]) -> Result<(), Malformed> {
         // Applications may add elements of their own here, so unknown ones are not fatal.
         while !meta.is_empty() {
             match tlv::take(&mut meta)? {
+                (kind::CONTENT_TYPE, value) => self.content_type = tlv::integer(value)?,
                 (kind::FRESHNESS_PERIOD, value) => self.freshness_ms = tlv::integer(value)?,
                 (kind::FINAL_BLOCK_ID, value) => {
+                    self.final_block_id = value;
                     self.final_segment = tlv::only(value, kind::SEGMENT_COMPONENT)
                         .and_then(tlv::integer)
                         .ok();
@@ -83,8 +89,12 @@ impl<'a> Data<'a> {
     /// Whether it is signed with a plain SHA-256 digest that does not match. Other signatures need
     /// a trust schema, which is the application's.
     pub fn is_corrupt(&self) -> bool {
-        self.signature_info.starts_with(&DIGEST_SIGNATURE_INFO)
-            && Sha256::digest(self.signed)[..] != *self.signature
+        let mut info = self.signature_info;
+        // The type may be written in more bytes than it needs.
+        let is_digest = tlv::take(&mut info).is_ok_and(|(kind, value)| {
+            kind == kind::SIGNATURE_TYPE && tlv::integer(value) == Ok(0)
+        });
+        is_digest && Sha256::digest(self.signed)[..] != *self.signature
     }
 }
 

@@ -15,9 +15,10 @@ use crate::address;
 
 const BAR: &str = "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}";
 
-/// Fetch a segmented NDN object
+/// Fetch an NDN object
 ///
-/// A name that does not end in a version gets the newest one.
+/// A name that does not end in a version gets the newest one. A name that ends in a segment or an
+/// implicit digest gets that one packet's content.
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   hashroute get /video/a.mp4 --output a.mp4
@@ -31,7 +32,7 @@ pub(crate) struct Args {
     /// The file to write, which appears only when it is whole [default: standard output]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// The most Interests in flight
+    /// The most Interests in flight; congestion makes it fewer
     #[arg(long, value_name = "COUNT", default_value_t = 32, value_parser = clap::value_parser!(u16).range(1..=4096))]
     window: u16,
     /// How long to keep asking for one segment

@@ -3,9 +3,10 @@
 use std::fs;
 use std::time::{Duration, SystemTime};
 
-use ndn::DataBuilder;
+use ndn::link::{Headers, nack};
+use ndn::{Data, DataBuilder};
 use tempfile::TempDir;
-use testkit::{Admin, Cluster, Daemon, Peer, fails, free_address, name, succeeds};
+use testkit::{Admin, Cluster, Daemon, Peer, data, fails, free_address, name, succeeds};
 
 use crate::support::{BINARY, hashroute};
 
@@ -105,6 +106,65 @@ fn get_keeps_a_window_in_flight_and_mends_loss_and_damage() {
     server.send(client, &segment(3));
     assert!(get.wait().success());
     assert_eq!(get.log(), "012345678");
+}
+
+/// Runs `get NAME --output=copy` against a producer that has these packets and refuses the rest.
+fn get_from(packets: &[Vec<u8>], text: &str, folder: &TempDir) -> (Option<i32>, String) {
+    let server = Peer::default();
+    let address = format!("--server={}", server.address());
+    let mut command = hashroute(&["get", text, "--output=copy", "--timeout=30s", &address]);
+    let mut get = Daemon::spawn(command.current_dir(folder));
+    while get.is_running() {
+        let Some(asked) = server.poll(Duration::from_millis(20)) else {
+            continue;
+        };
+        let is_wanted = |wire: &&Vec<u8>| asked.interest().matches(&Data::parse(wire).unwrap());
+        let refusal = Headers {
+            nack: Some(nack::NO_ROUTE),
+            ..Headers::default()
+        };
+        let reply = packets.iter().find(is_wanted).cloned();
+        server.send(
+            asked.from,
+            &reply.unwrap_or_else(|| refusal.frame(&asked.wire)),
+        );
+    }
+    (get.wait().code(), get.log())
+}
+
+#[test]
+fn get_needs_no_metadata_and_only_the_last_final_block_id() {
+    let folder = TempDir::new().unwrap();
+    let last = DataBuilder {
+        freshness_ms: None,
+        final_segment: Some(1),
+    };
+    let packets = [
+        data("/a/v=7/seg=0", None, b"first "),
+        last.encode(&name("/a/v=7/seg=1"), b"last"),
+    ];
+    assert_eq!(get_from(&packets, "/a", &folder), (Some(0), String::new()));
+    assert_eq!(fs::read(folder.path().join("copy")).unwrap(), b"first last");
+}
+
+#[test]
+fn get_leaves_no_file_for_what_is_not_the_content() {
+    let folder = TempDir::new().unwrap();
+    // Data named /a with a key signature, whose ContentType is the byte given.
+    let typed = |kind| {
+        let head = [6, 20, 7, 3, 8, 1, b'a', 20, 3, 24, 1, kind];
+        [&head[..], &[21, 1, b'x', 22, 3, 27, 1, 3, 23, 0]].concat()
+    };
+    for (packet, cause) in [
+        (typed(3), "ContentType NACK"),
+        (typed(1), "ContentType LINK"),
+        (data("/a/b/v=1/seg=0", None, b"x"), "another object"),
+        (data("/a/v=1/seg=0", None, b"x"), "no FinalBlockId"),
+    ] {
+        let (code, said) = get_from(&[packet], "/a", &folder);
+        assert!(code == Some(1) && said.contains(cause), "{code:?}: {said}");
+        assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
+    }
 }
 
 #[test]

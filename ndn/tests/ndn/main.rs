@@ -1,5 +1,6 @@
-//! Names, packets, link fragments and the publisher.
+//! Names, packets, link fragments, the publisher and the fetcher.
 
+mod fetch;
 mod names;
 mod packets;
 mod publisher;
