@@ -115,6 +115,7 @@ impl Member for RouterMember {
             down: stats.down,
             steered: stats.steered,
             stored_bytes: None,
+            prefixes: Vec::new(),
             troubles: troubles::report(&stats.troubles),
         }
     }
