@@ -36,7 +36,9 @@ mod tests {
         let marked = |queued: fn(u64) -> usize| {
             let (mut marker, start) = (Marker::default(), Instant::now());
             let at = |ms| start + Duration::from_millis(ms);
-            Vec::from_iter((0..300).filter(|&ms| marker.should_mark(queued(ms), at(ms))))
+            (0..300)
+                .filter(|&ms| marker.should_mark(queued(ms), at(ms)))
+                .collect::<Vec<_>>()
         };
         assert_eq!(marked(|_| THRESHOLD_BYTES + 1), [100, 171, 229, 279]);
         assert_eq!(marked(|_| THRESHOLD_BYTES), []);

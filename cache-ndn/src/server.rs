@@ -90,6 +90,11 @@ impl Server {
         }
     }
 
+    /// Closes those connections, and removes the Unix socket.
+    pub fn close_streams(&self) {
+        self.pool.as_ref().inspect(|pool| pool.close_streams());
+    }
+
     /// Whether any request waits for an answer.
     pub fn is_busy(&self) -> bool {
         self.stats().waiting > 0

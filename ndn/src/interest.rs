@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use router_common::tlv::is_critical;
 use sha2::{Digest, Sha256};
 
 use crate::tlv::{self, kind};
@@ -10,6 +11,7 @@ use crate::{Data, MAX_PACKET_BYTES, Malformed, Name, name};
 const DEFAULT_LIFETIME_MS: u64 = 4000;
 /// Wraps a preference and a name, in the forwarding hints of libraries from before 2022.
 const DELEGATION: u32 = 31;
+const PREFERENCE: u32 = 30;
 const FIELD_ORDER: [u32; 9] = [
     kind::CAN_BE_PREFIX,
     kind::MUST_BE_FRESH,
@@ -45,7 +47,8 @@ pub struct Interest<'a> {
     pub forwarding_hint: &'a [u8],
     /// The size of `ApplicationParameters` and all that follows it, or 0.
     parameters_bytes: u16,
-    has_parameters_digest: bool,
+    /// Whether it has a parameters digest or a signature.
+    needs_parameters: bool,
 }
 
 /// What a forwarder changes in an Interest that it sends on.
@@ -66,7 +69,7 @@ impl<'a> Interest<'a> {
         let (kind::NAME, full_name) = tlv::take(&mut fields)? else {
             return Err(Malformed);
         };
-        let has_parameters_digest = name::count_parameters_digests(full_name)? > 0;
+        let needs_parameters = name::count_parameters_digests(full_name)? > 0;
         if full_name.is_empty() || wire.len() > MAX_PACKET_BYTES {
             return Err(Malformed);
         }
@@ -82,7 +85,7 @@ impl<'a> Interest<'a> {
             hop_limit: None,
             forwarding_hint: &[],
             parameters_bytes: 0,
-            has_parameters_digest,
+            needs_parameters,
         };
         tlv::ordered(fields, &FIELD_ORDER, |kind, value, bytes_after| {
             interest.set(kind, value, bytes_after)
@@ -94,7 +97,13 @@ impl<'a> Interest<'a> {
         match (kind, value) {
             (kind::CAN_BE_PREFIX, []) => self.can_be_prefix = true,
             (kind::MUST_BE_FRESH, []) => self.must_be_fresh = true,
-            (kind::FORWARDING_HINT, _) => self.forwarding_hint = value,
+            (kind::FORWARDING_HINT, _) => {
+                validate_hint(value)?;
+                self.forwarding_hint = value;
+            }
+            (kind::INTEREST_SIGNATURE_INFO | kind::INTEREST_SIGNATURE_VALUE, _) => {
+                self.needs_parameters = true;
+            }
             (kind::NONCE, &[a, b, c, d]) => self.nonce = Some([a, b, c, d]),
             (kind::INTEREST_LIFETIME, _) => self.lifetime_ms = tlv::integer(value)?,
             (kind::HOP_LIMIT, &[hops]) => self.hop_limit = Some(hops),
@@ -114,13 +123,16 @@ impl<'a> Interest<'a> {
     #[inline]
     pub fn has_valid_parameters_digest(&self) -> bool {
         if self.parameters_bytes == 0 {
-            return !self.has_parameters_digest;
+            return !self.needs_parameters;
         }
         let covered = &self.wire[self.wire.len() - usize::from(self.parameters_bytes)..];
         let right = Sha256::digest(covered);
-        name::components(self.name)
-            .filter_map(|(kind, value)| (kind == kind::PARAMETERS_DIGEST).then_some(value))
-            .eq([&right[..]])
+        // ndn-cxx leaves these out of the digest if they come late, and then disagrees.
+        let is_late = |(kind, _)| matches!(kind, kind::HOP_LIMIT | kind::APPLICATION_PARAMETERS);
+        !tlv::elements(covered).skip(1).any(is_late)
+            && name::components(self.name)
+                .filter_map(|(kind, value)| (kind == kind::PARAMETERS_DIGEST).then_some(value))
+                .eq([&right[..]])
     }
 
     /// The names in its forwarding hint, best first.
@@ -194,6 +206,24 @@ impl<'a> Interest<'a> {
         put_new(&mut fields, &FIELD_ORDER);
         tlv::wrap(kind::INTEREST, &fields)
     }
+}
+
+/// A producer built on ndn-cxx exits on a hint that it cannot read.
+fn validate_hint(mut hint: &[u8]) -> Result<(), Malformed> {
+    while !hint.is_empty() {
+        match tlv::take(&mut hint)? {
+            (kind::NAME, name) => name::validate(name)?,
+            (DELEGATION, mut fields) => {
+                if fields.first() == Some(&(PREFERENCE as u8)) {
+                    tlv::take(&mut fields)?;
+                }
+                name::validate(tlv::only(fields, kind::NAME)?)?;
+            }
+            (other, _) if is_critical(other) => return Err(Malformed),
+            _ => {}
+        }
+    }
+    Ok(())
 }
 
 /// The fields of an Interest to send. The Nonce is random unless set.

@@ -47,6 +47,7 @@ impl NodeMember {
     pub(super) fn shutdown(&self) -> Result<()> {
         // The others must stop sending here before the ports close.
         let flushed = self.node.shutdown(|| self.ndn.is_busy());
+        self.ndn.close_streams();
         self.http.as_ref().inspect(|http| http.shutdown());
         self.node.leave();
         flushed?;

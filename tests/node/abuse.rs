@@ -23,9 +23,10 @@ fn between_members(client: &Peer) -> Vec<Vec<u8>> {
         kind::FRAME,
         kind::PROBE,
         kind::PROBE_ACK,
+        kind::PREFIXES,
     ];
     let plain = plain.map(|kind| [header(kind).as_bytes(), &request].concat());
-    let enveloped = (op::REQUEST..=op::TRANSFER).map(|op| {
+    let enveloped = (op::REQUEST..=op::PRODUCE).map(|op| {
         let packet = if [op::DATA, op::TRANSFER].contains(&op) {
             &poison
         } else {

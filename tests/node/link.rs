@@ -105,7 +105,7 @@ fn the_largest_packet_passes_whole_or_in_link_fragments() {
 #[test]
 fn impossible_link_fragments_are_dropped_and_counted() {
     on_both(|rig| {
-        for (sequence, index, count) in [(9, 0, 1 << 40), (0, 1, 2), (9, 2, 2), (9, 0, 0)] {
+        for (sequence, index, count) in [(9, 0, 1 << 40), (9, 0, 65), (9, 2, 2), (9, 0, 0)] {
             rig.client
                 .send(rig.node, &fragment(sequence, index, count, b"piece"));
         }
@@ -149,4 +149,46 @@ fn link_mtu_cuts_large_replies_into_link_fragments() {
         reassembler.add(piece.from, &piece.frame(), now).unwrap()
     });
     assert_eq!(whole, Some(Origin::data(&name)));
+}
+
+#[test]
+fn the_first_fragments_of_a_new_nfd_face_pass_though_their_numbers_wrap() {
+    on_both(|rig| {
+        let reply = data("/a", HOUR_MS, &[7; 4000]);
+        for piece in Headers::default().fragments(&interest("/a"), 95, u64::MAX) {
+            rig.client.send(rig.node, &piece);
+        }
+        let node = rig.origin.receive().from;
+        for piece in Headers::default().fragments(&reply, 1400, u64::MAX) {
+            rig.origin.send(node, &piece);
+        }
+        assert_eq!(rig.client.receive().wire, reply);
+    });
+}
+
+#[test]
+fn each_datagram_of_a_reliable_link_is_acknowledged() {
+    let reliable = |sequence: u8, index: u8, piece: &[u8]| {
+        let numbers = [
+            tlv(81, &u64::from(index).to_be_bytes()),
+            tlv(82, &[index]),
+            tlv(83, &[2]),
+        ];
+        tlv(
+            100,
+            &[numbers.concat(), tlv(840, &[sequence; 8]), tlv(80, piece)].concat(),
+        )
+    };
+    on_both(|rig| {
+        let send = |from: &Peer, to, packet: &[u8]| {
+            for (index, piece) in (0..).zip([&packet[..5], &packet[5..]]) {
+                let answer = from.ask(to, &reliable(7 + index, index, piece));
+                assert_eq!(answer.wire, tlv(100, &tlv(836, &[7 + index; 8])));
+            }
+        };
+        let reply = data("/a", HOUR_MS, b"x");
+        send(&rig.client, rig.node, &interest("/a"));
+        send(&rig.origin, rig.origin.receive().from, &reply);
+        assert_eq!(rig.client.receive().wire, reply);
+    });
 }

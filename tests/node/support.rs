@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::process::Command;
 
+use ndn::link::{Headers, nack};
 use tempfile::TempDir;
 use testkit::{Admin, Daemon, Packet, Peer, free_address};
 
@@ -22,6 +23,15 @@ pub(crate) fn tlv(kind: u16, value: &[u8]) -> Vec<u8> {
         [high, low] => vec![253, high, low],
     };
     [&number(kind), &number(value.len() as u16), value].concat()
+}
+
+/// The Nack that says that there is no route.
+pub(crate) fn refusal(interest: &[u8]) -> Vec<u8> {
+    let headers = Headers {
+        nack: Some(nack::NO_ROUTE),
+        ..Headers::default()
+    };
+    headers.frame(interest)
 }
 
 pub(crate) struct Rig {

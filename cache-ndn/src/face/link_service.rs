@@ -84,11 +84,11 @@ impl LinkService {
     }
 }
 
-/// Whether a packet has room for a congestion mark. Peers refuse more than 8,800 bytes, headers and all.
+/// Whether a packet has room for optional headers. Peers refuse more than 8,800 bytes, headers and all.
 #[inline]
-pub(crate) fn has_room_for_mark(headers: &Headers, packet: &[u8]) -> bool {
-    const HEADS_AND_MARK_BYTES: usize = 33;
-    packet.len() + headers.token.as_bytes().len() + HEADS_AND_MARK_BYTES <= MAX_PACKET_BYTES
+pub(crate) fn has_room_for_headers(headers: &Headers, packet: &[u8]) -> bool {
+    const OTHER_HEADER_BYTES: usize = 33;
+    packet.len() + headers.token.as_bytes().len() + OTHER_HEADER_BYTES <= MAX_PACKET_BYTES
 }
 
 /// A client's reply and its link headers.
@@ -108,7 +108,7 @@ pub(super) fn headers_for(token: PitToken, reply: Reply<'_>) -> Option<(Headers,
         no_cache,
         congestion_mark: false,
     };
-    headers.congestion_mark = is_marked && has_room_for_mark(&headers, payload.bytes());
+    headers.congestion_mark = is_marked && has_room_for_headers(&headers, payload.bytes());
     Some((headers, payload))
 }
 

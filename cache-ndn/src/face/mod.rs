@@ -139,7 +139,7 @@ impl FaceSet {
 fn interest_headers(interest: &[u8], is_marked: bool) -> Headers {
     let plain = Headers::default();
     Headers {
-        congestion_mark: is_marked && link_service::has_room_for_mark(&plain, interest),
+        congestion_mark: is_marked && link_service::has_room_for_headers(&plain, interest),
         ..plain
     }
 }

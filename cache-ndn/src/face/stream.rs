@@ -6,6 +6,7 @@ use cache_policy::strategy::Note;
 use ndn::link::Headers;
 use router_common::header::Header;
 
+use super::link_service::has_room_for_headers;
 use super::{AnyFace, Face, ReturnPath, link_service};
 use crate::batch::Batch;
 use crate::counters::{Counter, Outcome};
@@ -33,12 +34,14 @@ pub(crate) fn receive(packet: &StreamPacket) -> Outcome<Incoming<'_, AnyFace>> {
     })
 }
 
-pub(super) fn send(batch: &Batch<'_>, id: FaceId, headers: Headers, packet: &[u8]) -> Outcome {
+pub(super) fn send(batch: &Batch<'_>, id: FaceId, mut headers: Headers, packet: &[u8]) -> Outcome {
     let connection = batch
         .applications
         .faces
         .get(id)
         .ok_or(Counter::FaceClosed)?;
+    // ndn-cxx exits on a longer frame, and an application has no cache.
+    headers.no_cache &= !connection.face.is_local || has_room_for_headers(&headers, packet);
     connection.send(batch.counters, headers, packet, batch.now)
 }
 

@@ -151,15 +151,22 @@ impl<F: Faces> Forwarder<F> {
     ) {
         let (snapshot, packet) = (batch.snapshot, &data.packet);
         let is_cached = |one: &InRecord<_>| one.request.role.follows_strategy();
+        // An egress may answer the client without the prefix's home.
+        let is_first_or_home = matches!(entry.upstream, Upstream::Routes(_))
+            || snapshot.view.home(entry.hash) == snapshot.me();
         if !snapshot.config().strategy.is_hash_routing()
-            || snapshot.view.home(entry.hash) != snapshot.me()
+            || !is_first_or_home
             || !entry.in_records.iter().any(is_cached)
         {
             return;
         }
         let hash = hash::of_bytes(packet.name, snapshot.config().seed);
         let home = snapshot.view.home(hash);
-        if home != snapshot.me() {
+        if home == snapshot.me() {
+            if snapshot.view.home(entry.hash) != home {
+                self.incoming_transfer(batch, hash, data, Note::default(), entry.purges);
+            }
+        } else {
             self.transfer(
                 batch,
                 home,

@@ -10,7 +10,6 @@ use ndn::{Forwarding, Interest};
 
 use super::Forwarder;
 use super::faces::Faces;
-use super::next_hops::scope;
 use super::search;
 use crate::batch::Batch;
 use crate::counters::Counter;
@@ -138,9 +137,9 @@ impl<F: Faces> Forwarder<F> {
         interest: &Interest<'_>,
         request: Request<F::Downstream>,
     ) {
-        let scope = scope(interest, &request);
-        let next_hops = self.next_hops(batch, interest, &request, scope);
-        let upstream = Upstream::Routes(scope);
+        let reach = self.reach(batch, interest, &request);
+        let next_hops = self.next_hops(batch, interest, reach);
+        let upstream = Upstream::Routes(reach);
         if next_hops.is_empty() && !search::is_possible(batch, interest, upstream) {
             batch.count(match interest.hop_limit {
                 Some(1) => Counter::HopLimit,

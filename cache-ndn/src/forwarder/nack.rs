@@ -69,15 +69,14 @@ impl<F: Faces> Forwarder<F> {
         let Some(entry) = self.pit.get_mut(id) else {
             return;
         };
-        // A duplicate is one Nonce's fault, so those who have joined get a turn with theirs.
-        let has_others = entry
-            .in_records
-            .iter()
-            .any(|one| !one.request.is_nonce_used);
-        if nack.reason == nack::DUPLICATE && has_others {
+        // A duplicate is one Nonce's fault, so the others get a turn with theirs or a new one.
+        let is_at_fault = |one: &InRecord<_>| Some(one.request.nonce) == refused.nonce;
+        let is_a_clients = entry.in_records.iter().any(is_at_fault);
+        let deserves_turn =
+            |one: &InRecord<_>| !is_at_fault(one) && (is_a_clients || !one.request.is_nonce_used);
+        if nack.reason == nack::DUPLICATE && entry.in_records.iter().any(deserves_turn) {
             let is_alone = entry.out_records.pending().count() == 1;
             if is_alone && entry.out_records.untried().is_none() {
-                let is_at_fault = |one: &InRecord<_>| Some(one.request.nonce) == refused.nonce;
                 let at_fault = self.pit.take_in_records(id, is_at_fault);
                 self.refuse(batch, refused, &at_fault, nack);
             }

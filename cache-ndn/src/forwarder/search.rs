@@ -41,7 +41,7 @@ pub(super) fn is_possible(batch: &Batch<'_>, interest: &Interest<'_>, upstream: 
         && interest.digest.is_none()
         && matches!(
             upstream,
-            Upstream::Routes(Scope::AllProducers | Scope::Anywhere)
+            Upstream::Routes(reach) if reach.scope != Scope::OwnProducers
         )
         && batch.snapshot.config().nodes.len() > 1
 }

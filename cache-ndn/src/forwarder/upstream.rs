@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ndn::link::nack;
-use ndn::{Forwarding, Interest};
+use ndn::{Forwarding, Interest, MAX_PACKET_BYTES};
 
 use super::Forwarder;
 use super::faces::Faces;
@@ -49,7 +49,7 @@ impl<F: Faces> Forwarder<F> {
         batch.count(Counter::Aggregated);
         if let Some(entry) = self.pit.get_mut(id) {
             let expiries = entry.out_records.pending().map(|(_, expires)| expires);
-            let latest = batch.now + lifetime / 2;
+            let latest = batch.now + lifetime / 4;
             entry.repeat_at = expiries.chain(entry.repeat_at).chain([latest]).min();
         }
     }
@@ -113,6 +113,11 @@ impl<F: Faces> Forwarder<F> {
             // The cluster counts as one hop.
             hops: u8::from(!matches!(hop, NextHop::Node(_))),
         });
+        // A Nonce or a lifetime has been added, and a producer would exit on so long a packet.
+        if wire.len() > MAX_PACKET_BYTES {
+            batch.count(Counter::Malformed);
+            return entry.out_records.note_nack(hop, nack::NO_ROUTE.into());
+        }
         let is_marked = request.congestion_mark;
         match hop {
             NextHop::Origin(origin) => {

@@ -114,7 +114,7 @@ impl LearntRoutes {
             .by_node
             .iter()
             .filter(|(_, list)| list.heard + LEASE <= now);
-        for node in Vec::from_iter(silent.map(|(&node, _)| node)) {
+        for node in silent.map(|(&node, _)| node).collect::<Vec<_>>() {
             self.replace(node, Vec::new());
             self.by_node.remove(&node);
         }

@@ -44,7 +44,10 @@ impl Rib {
             let here = here.map(|route| (route.cost, NextHop::Producer(route.face)));
             let elsewhere =
                 (learnt.get(prefix, now)).map(|(node, cost)| (cost, NextHop::Node(node)));
-            let found = Vec::from_iter(here.chain(elsewhere).filter(|&(_, hop)| is_usable(hop)));
+            let found = here
+                .chain(elsewhere)
+                .filter(|&(_, hop)| is_usable(hop))
+                .collect::<Vec<_>>();
             if !found.is_empty() {
                 longest = (prefix.len(), found);
             }

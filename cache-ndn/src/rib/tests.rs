@@ -41,7 +41,12 @@ fn announce(from: &Rib, to: &Rib, now: Instant, mut faults: Option<&mut Rng>) {
 }
 
 fn learnt(rib: &Rib) -> Vec<Vec<u8>> {
-    let mut prefixes = Vec::from_iter(rib.learnt.read().prefixes().map(<[u8]>::to_vec));
+    let mut prefixes = rib
+        .learnt
+        .read()
+        .prefixes()
+        .map(<[u8]>::to_vec)
+        .collect::<Vec<_>>();
     prefixes.sort();
     prefixes
 }
@@ -59,7 +64,12 @@ fn a_list_of_any_size_arrives_whole_over_a_bad_link_and_after_a_restart() {
                 producer.own.write().remove_face(rng.u64(..=face));
             }
         }
-        let wanted = Vec::from_iter(producer.own.read().iter().map(|(one, _)| one.to_vec()));
+        let wanted = producer
+            .own
+            .read()
+            .iter()
+            .map(|(one, _)| one.to_vec())
+            .collect::<Vec<_>>();
         if round < 6 {
             (0..200).for_each(|_| announce(&producer, &listener, now, Some(&mut rng)));
         } else {

@@ -25,7 +25,7 @@ pub(crate) struct Pool {
     socket: UdpSocket,
     shards: Arc<[ShardHandle]>,
     applications: Arc<Applications>,
-    streams: Option<Streams>,
+    streams: Mutex<Option<Streams>>,
     is_stopped: Arc<AtomicBool>,
     xsk_state: Arc<Mutex<XskState>>,
     threads: Vec<JoinHandle<()>>,
@@ -48,7 +48,7 @@ impl Pool {
                 .map(|_| ShardHandle::new())
                 .collect::<nix::Result<_>>()?,
             applications: Arc::default(),
-            streams: None,
+            streams: Mutex::default(),
             is_stopped: Arc::default(),
             xsk_state: Arc::default(),
             threads: Vec::new(),
@@ -98,7 +98,7 @@ impl Pool {
         }
         if node.has_stream_faces() {
             let (shards, applications) = (&pool.shards, &pool.applications);
-            pool.streams = Some(Streams::start(
+            *pool.streams.lock() = Some(Streams::start(
                 core,
                 routing,
                 shards,
@@ -151,6 +151,10 @@ impl Pool {
         }
     }
 
+    pub(crate) fn close_streams(&self) {
+        self.streams.lock().take();
+    }
+
     pub(crate) fn applications(&self) -> &Applications {
         &self.applications
     }
@@ -162,7 +166,7 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        self.streams.take();
+        self.close_streams();
         self.is_stopped.store(true, Relaxed);
         self.shards.iter().for_each(|shard| shard.mailbox.wake());
         for thread in self.threads.drain(..) {

@@ -21,7 +21,7 @@ pub(super) async fn serve(
     let write = async {
         let _ = write(&connection, writer).await;
         // What it sent before it closed is still to be read.
-        std::future::pending().await
+        std::future::pending::<()>().await;
     };
     tokio::select! {
         _ = read(&mut ingress, reader) => {}

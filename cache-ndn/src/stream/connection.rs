@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 
 use crate::congestion::Marker;
 use crate::counters::{Counter, Counters, Outcome};
-use crate::face::link_service::has_room_for_mark;
+use crate::face::link_service::has_room_for_headers;
 use crate::face::stream::StreamFace;
 
 const MAX_QUEUED_BYTES: usize = 8 << 20;
@@ -83,7 +83,7 @@ impl Connection {
             return Err(Counter::SendQueueFull);
         }
         if packet.first() == Some(&(DATA as u8))
-            && has_room_for_mark(&headers, packet)
+            && has_room_for_headers(&headers, packet)
             && queue.marker.should_mark(queue.unwritten, now)
         {
             headers.congestion_mark = true;
@@ -151,7 +151,7 @@ mod tests {
         let filled = |_| {
             let connection = Connection::new(face, Default::default(), Arc::clone(&all));
             let send = || connection.send(&counters, Headers::default(), &[6; 8192], now);
-            let packets = (0..).take_while(|_| send().is_ok()).count();
+            let packets = (0..2000).take_while(|_| send().is_ok()).count();
             (packets * 8192, connection)
         };
         let (taken, stuck): (Vec<_>, Vec<_>) = (0..18).map(filled).unzip();

@@ -83,6 +83,8 @@ impl Ingress {
         if let Err(reason) = self.dispatch(frame).await {
             self.count(reason);
         }
+        // Frames that are already buffered would keep the other connections waiting.
+        tokio::task::consume_budget().await;
         true
     }
 
@@ -102,6 +104,8 @@ impl Ingress {
         } else {
             let interest = Interest::parse(wire)?;
             if let Some(request) = Request::of(interest.name).filter(|_| headers.nack.is_none()) {
+                // A dataset is slow to make, so the others get a turn between any two.
+                tokio::task::yield_now().await;
                 return self.manage(&interest, request, &headers);
             }
             vec![self.owner(interest.name)]
@@ -140,13 +144,9 @@ impl Ingress {
             token: asked.token,
             ..Headers::default()
         };
-        match (self.session).answer(&self.context, self.connection.face, interest, request) {
-            Some(data) => self.send(headers, &data),
-            None => {
-                headers.nack = Some(link::nack::NO_ROUTE);
-                self.send(headers, interest.wire)
-            }
-        }
+        let data = (self.session).answer(&self.context, self.connection.face, interest, request);
+        headers.nack = data.is_none().then_some(link::nack::NO_ROUTE);
+        self.send(headers, data.as_deref().unwrap_or(interest.wire))
     }
 
     fn send(&self, headers: Headers, packet: &[u8]) -> Outcome {

@@ -61,8 +61,6 @@ async fn read(
             Err(Error::Capacity(_) | Error::Utf8(_)) => return ingress.count(Counter::Malformed),
             Err(_) => return,
         }
-        // Messages that are already buffered would keep the other connections waiting.
-        tokio::task::consume_budget().await;
     }
 }
 

@@ -24,19 +24,21 @@ enum State {
 pub(crate) struct OutRecords(Vec<(NextHop, State)>);
 
 impl OutRecords {
-    /// Takes up the next hops as they are now, so that an entry that clients keep alive still
-    /// finds a producer that has restarted.
+    /// Takes up the next hops as they are now, for a new request. An entry that clients keep alive
+    /// then still finds a producer that has restarted, or an origin that has stopped refusing.
     pub(crate) fn follow(&mut self, next_hops: &[NextHop]) {
         let next_hops = &next_hops[..next_hops.len().min(MAX_NEXT_HOPS)];
         let kept = next_hops.iter().map(|&hop| match self.state(hop) {
-            None | Some(State::Withdrawn) => (hop, State::Untried),
+            None | Some(State::Withdrawn | State::Nacked(_)) => (hop, State::Untried),
             Some(state) => (hop, state),
         });
         let lost = self.0.iter().filter(|(hop, state)| {
             matches!(state, State::Pending { .. } | State::Withdrawn) && !next_hops.contains(hop)
         });
         let lost = lost.map(|&(hop, _)| (hop, State::Withdrawn));
-        self.0 = kept.chain(lost.take(MAX_NEXT_HOPS)).collect();
+        let mut records = Vec::with_capacity(next_hops.len());
+        records.extend(kept.chain(lost.take(MAX_NEXT_HOPS)));
+        self.0 = records;
     }
 
     fn state(&self, hop: NextHop) -> Option<State> {

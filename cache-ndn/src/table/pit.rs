@@ -36,7 +36,8 @@ pub(crate) enum Inserted {
 }
 
 struct Slot<D> {
-    entry: PitEntry<D>,
+    /// Boxed, since the map has room for up to twice as many as it holds.
+    entry: Box<PitEntry<D>>,
     due: Instant,
     can_be_prefix: bool,
 }
@@ -92,7 +93,7 @@ impl<D: Downstream> Pit<D> {
     /// The entries with just this name.
     pub(crate) fn named(&self, name: &[u8]) -> impl Iterator<Item = (EntryId, &PitEntry<D>)> {
         let ids = self.ids_by_name.get(name).into_iter().flatten();
-        ids.map(|id| (*id, &self.slots[id].entry))
+        ids.map(|id| (*id, &*self.slots[id].entry))
     }
 
     pub(crate) fn insert(
@@ -136,7 +137,7 @@ impl<D: Downstream> Pit<D> {
             upstream,
             in_records: vec![*in_record],
             out_records: OutRecords::default(),
-            sent_nonces: Vec::new(),
+            sent_nonces: Vec::with_capacity(1),
             purges: in_record.purges,
             fail_over_at: None,
             repeat_at: None,
@@ -145,7 +146,7 @@ impl<D: Downstream> Pit<D> {
         };
         let can_be_prefix = interest.can_be_prefix;
         let slot = Slot {
-            entry,
+            entry: Box::new(entry),
             due,
             can_be_prefix,
         };
@@ -189,13 +190,12 @@ impl<D: Downstream> Pit<D> {
         inserted
     }
 
-    /// The connections by which an Interest with this name and Nonce has come.
-    pub(crate) fn streams_with(&self, name: &[u8], nonce: [u8; 4]) -> Vec<FaceId> {
+    /// The connection by which an Interest with this name and Nonce has come.
+    pub(crate) fn stream_with(&self, name: &[u8], nonce: [u8; 4]) -> Option<FaceId> {
         let in_records = self.named(name).flat_map(|(_, entry)| &entry.in_records);
         let requests = in_records.map(|in_record| &in_record.request);
         (requests.filter(|request| request.nonce == nonce))
-            .filter_map(|request| request.downstream.stream())
-            .collect()
+            .find_map(|request| request.downstream.stream())
     }
 
     /// The entries that Data of this name could answer.
@@ -239,7 +239,7 @@ impl<D: Downstream> Pit<D> {
         }
         self.waiting -= entry.in_records.len();
         self.interest_bytes -= entry.interest.len();
-        Some(entry)
+        Some(*entry)
     }
 
     /// Removes an entry that nobody has answered. Its Interests may still be on their way round.

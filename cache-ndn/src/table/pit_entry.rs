@@ -7,7 +7,7 @@ use std::time::Instant;
 use cache_node::invalidation::PurgeCount;
 
 use super::out_records::OutRecords;
-use crate::request::{Downstream, Request};
+use crate::request::{Downstream, FaceId, Request};
 
 /// How many of the Nonces that it has sent an entry remembers.
 const MAX_SENT_NONCES: usize = 8;
@@ -20,7 +20,15 @@ pub(crate) enum Upstream {
     /// The node that the strategy has chosen.
     Member(SocketAddr),
     /// The next hops that the FIB and the RIB give.
-    Routes(Scope),
+    Routes(Reach),
+}
+
+/// Which next hops an Interest may use.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Reach {
+    pub(crate) scope: Scope,
+    /// The producer that has itself sent the Interest, and so never gets it.
+    pub(crate) sender: Option<FaceId>,
 }
 
 /// How far an Interest may go. The cluster counts as one forwarder.

@@ -165,9 +165,32 @@ fn a_reload_is_refused_only_by_the_member_that_would_have_to_restart() {
     };
     assert_eq!(refusers("weight = 2", "weight = 3"), [false; 3]);
     assert_eq!(refusers("1GiB", "2GiB"), [false, false, true]);
+    let socket = "weight = 2\nndn_socket = \"/run/nfd/nfd.sock\"";
+    assert_eq!(
+        refusers("weight = 2", socket)
+            .iter()
+            .filter(|&&one| one)
+            .count(),
+        1
+    );
     assert_eq!(refusers("eth0", "eth1"), [true, false, false]);
     assert_eq!(refusers("\"n1\"", "\"n3\""), [false, true, false]);
     assert_eq!(refusers("version", "seed = 1\nversion"), [true; 3]);
+}
+
+#[test]
+fn a_file_needs_an_origin_only_if_no_producer_can_register() {
+    let error = |keys: &str| {
+        let node = "name = 'n'\nlisten = '127.0.0.1:1'\nstore = '/s'\ncapacity = '1GiB'";
+        let text = format!("version = 1\nallow = ['127.0.0.1']\n[[node]]\n{node}\n{keys}");
+        (Config::from_bytes(text.as_bytes()).err()).map_or(String::new(), |error| error.to_string())
+    };
+    assert!(error("").contains("entries of \"origin\""));
+    assert_eq!(error("ndn_socket = '/run/nfd/nfd.sock'"), "");
+    assert_eq!(error("ndn_websocket = '0.0.0.0:9696'"), "");
+    assert!(error(&format!("ndn_socket = '/{}'", "a".repeat(107))).contains("1 to 107 bytes"));
+    let both = "ndn_tcp = '0.0.0.0:6363'\nndn_websocket = '0.0.0.0:6363'";
+    assert!(error(both).contains("ndn_tcp has this address too"));
 }
 
 #[test]

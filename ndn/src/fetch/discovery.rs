@@ -18,6 +18,8 @@ use crate::{Data, Name, name};
 
 /// The silence that starts the next stage. Three tries fit in it, so a loss seldom does.
 const STAGE: Duration = Duration::from_secs(1);
+/// An Interest's whole lifetime, since a cache may answer the next stage with an older version.
+const METADATA_STAGE: Duration = Duration::from_secs(4);
 
 pub(super) enum Found {
     /// The content of an object that is one packet.
@@ -119,7 +121,15 @@ impl Discovery {
             let is_newest_settled = self.probes.last().is_some_and(|probe| probe.is_settled);
             if is_newest_settled || now >= next_stage {
                 self.start_stage();
-                next_stage = now + STAGE.min(fetcher.patience / 4);
+                next_stage = now
+                    + match self.probes[..] {
+                        [
+                            Probe {
+                                ask: Ask::Metadata, ..
+                            },
+                        ] => METADATA_STAGE.min(fetcher.patience * 2 / 5),
+                        _ => STAGE.min(fetcher.patience / 5),
+                    };
             }
             for probe in &mut self.probes {
                 if !probe.is_settled && now >= self.start && probe.request.is_due(now) {

@@ -5,3 +5,4 @@ mod names;
 mod packets;
 mod publisher;
 mod reassembly;
+mod stream;

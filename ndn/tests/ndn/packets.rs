@@ -91,6 +91,16 @@ fn packets_read_back_and_forwarding_changes_only_nonce_and_hop_limit() {
             ..builder
         };
         assert_eq!(parsed.forwarded([9; 4], 1), next.encode(&name));
+        let forwarding = ndn::Forwarding {
+            nonce: [9; 4],
+            lifetime_ms: 70_000,
+            hops: 1,
+        };
+        let lifetime = Some(Duration::from_secs(70));
+        assert_eq!(
+            parsed.rewritten(forwarding),
+            InterestBuilder { lifetime, ..next }.encode(&name)
+        );
 
         let (freshness, last, content) = (
             rng.u64(..),

@@ -2,7 +2,7 @@
 #![no_main]
 
 use ndn::link::LpPacket;
-use ndn::{Data, Interest, Name, name};
+use ndn::{Data, Forwarding, Interest, Name, name};
 
 fn check_name(bytes: &[u8]) {
     let Ok(parsed) = Name::from_bytes(bytes) else {
@@ -27,11 +27,25 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     if let Ok(interest) = Interest::parse(payload) {
         check_name(interest.name);
-        let wire = interest.forwarded([1; 4], 1);
+        let lifetime_ms = [interest.lifetime_ms, 70_000][bytes.len() % 2];
+        let wire = interest.rewritten(Forwarding {
+            nonce: [1; 4],
+            lifetime_ms,
+            hops: 1,
+        });
         if wire.len() <= ndn::MAX_PACKET_BYTES {
             let sent = Interest::parse(&wire).unwrap();
             assert_eq!((sent.name, sent.digest), (interest.name, interest.digest));
-            assert_eq!(sent.nonce, Some([1; 4]));
+            assert_eq!((sent.nonce, sent.lifetime_ms), (Some([1; 4]), lifetime_ms));
+            assert_eq!(
+                sent.hop_limit,
+                interest.hop_limit.map(|hops| hops.saturating_sub(1))
+            );
+            assert!(sent.hints().eq(interest.hints()));
+            assert_eq!(
+                sent.has_valid_parameters_digest(),
+                interest.has_valid_parameters_digest()
+            );
         }
     }
 });

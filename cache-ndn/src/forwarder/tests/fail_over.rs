@@ -70,3 +70,15 @@ fn a_retransmission_reaches_every_origin_that_may_answer_and_voids_older_nacks()
         Err(Counter::Unsolicited)
     );
 }
+
+#[test]
+fn an_origin_that_refused_one_client_is_asked_for_the_next() {
+    let (mut rig, first) = (Rig::new(), asking("/a/1", 1, 4000));
+    rig.ask(1, &first);
+    assert_eq!(
+        rig.refuse(1, &first, nack::CONGESTION).unwrap(),
+        [Sent::Interest(2)]
+    );
+    assert_eq!(rig.ask(2, &asking("/a/1", 2, 4000)), [Sent::Interest(1)]);
+    assert_eq!(rig.last_interest(), asking("/a/1", 2, 4000));
+}

@@ -47,9 +47,9 @@ fn one_who_joins_an_interest_that_was_lost_is_asked_for_in_time() {
     let mut rig = Rig::new();
     rig.ask(1, &asking("/one", 1, 9000));
     assert_eq!(rig.ask(2, &asking("/one", 2, 1000)), []);
-    assert_eq!(rig.wait(500), [Sent::Interest(1)]);
+    assert_eq!(rig.wait(250), [Sent::Interest(1)]);
     // A shorter lifetime would cut the first client's short at an NFD.
-    assert_eq!(rig.last_interest(), asking("/one", 2, 8500));
+    assert_eq!(rig.last_interest(), asking("/one", 2, 8750));
     assert_eq!(rig.wait(9000), []);
 }
 
@@ -64,6 +64,27 @@ fn a_duplicate_nack_is_only_for_the_client_whose_nonce_it_was() {
         [Sent::Nack(Client(1), nack::DUPLICATE), Sent::Interest(1)]
     );
     assert_eq!(rig.last_interest(), asking("/one", 2, 4000));
+}
+
+#[test]
+fn a_joined_clients_duplicate_nonce_does_not_end_the_first_clients_fetch() {
+    let mut rig = Rig::new();
+    rig.ask(1, &asking("/one", 1, 4000));
+    rig.ask(2, &asking("/one", 2, 4000));
+    rig.wait(1000);
+    let refused = rig.last_interest();
+    let sent = rig.refuse(1, &refused, nack::DUPLICATE).unwrap();
+    assert_eq!(
+        sent,
+        [Sent::Nack(Client(2), nack::DUPLICATE), Sent::Interest(1)]
+    );
+    let with_new_nonce = rig.last_interest();
+    let sent = rig.refuse(1, &with_new_nonce, nack::DUPLICATE).unwrap();
+    assert_eq!(
+        sent,
+        [Sent::Nack(Client(1), nack::DUPLICATE)],
+        "there is no third try"
+    );
 }
 
 #[test]

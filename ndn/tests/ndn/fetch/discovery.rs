@@ -261,3 +261,22 @@ fn a_failure_names_its_cause() {
     hastily(&|asked| vec![nacked(&asked.wire, nack::CONGESTION)]).fails("Nack: congestion");
     hastily(&|_| vec![damaged(draft("/a", "x").wire())]).fails("/a is damaged");
 }
+
+#[test]
+fn a_slow_origins_metadata_is_waited_for_though_a_cache_has_an_older_version() {
+    let store = [
+        whole("/a/v=1/seg=0", "old").fresh().wire(),
+        whole("/a/v=2/seg=0", "new").fresh().wire(),
+    ];
+    let mut first_asked = None;
+    let answer = |asked: &Packet| {
+        let waited = first_asked
+            .get_or_insert_with(std::time::Instant::now)
+            .elapsed();
+        if asked_name(asked).ends_with("metadata") && waited > Duration::from_millis(1200) {
+            return vec![metadata("/a", &naming("/a/v=2")).wire()];
+        }
+        or_silence(&store, asked)
+    };
+    fetch("/a", answer).is("new");
+}
