@@ -1,7 +1,6 @@
 //! The control plane: reloading, etcd, the admin API and what an operator sees.
 
 mod admin;
-mod browser;
 mod change;
 mod doctor;
 mod drains;

@@ -1,9 +1,9 @@
 //! The status page in a real browser.
 
+use chromium::Browser;
 use serde_json::json;
 use testkit::{Peer, name};
 
-use crate::browser::Browser;
 use crate::{cluster, has};
 
 const HOSTILE: &str = "</iframe>\"'><img src=x onerror=alert(1)><script>alert(2)</script>&amp;";

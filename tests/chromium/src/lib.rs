@@ -8,19 +8,21 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::{Pid, geteuid};
 use serde_json::{Value, json};
+use testkit::wait_until;
 
-pub(crate) struct Browser {
+/// A browser with one tab. Dropping it kills it.
+pub struct Browser {
     child: Child,
     messages: BufReader<ChildStdout>,
     calls: u64,
     session: Option<String>,
     /// What the browser has complained of, such as a breach of the content policy.
-    pub(crate) complaints: Vec<String>,
+    pub complaints: Vec<String>,
 }
 
 impl Browser {
     /// A browser that can resolve no name, so that it talks only to the test's own servers.
-    pub(crate) fn start(profile: &Path) -> Self {
+    pub fn start(profile: &Path) -> Self {
         let mut child = Command::new("sh")
             .args(["-c", "exec chromium \"$@\" 3<&0 4>&1 >/dev/null 2>&1", "sh"])
             .args([
@@ -59,7 +61,8 @@ impl Browser {
         browser
     }
 
-    pub(crate) fn call(&mut self, method: &str, parameters: &Value) -> Value {
+    /// Calls a method of the debugging protocol, and gives its result.
+    pub fn call(&mut self, method: &str, parameters: &Value) -> Value {
         self.calls += 1;
         let mut request = json!({ "id": self.calls, "method": method, "params": parameters });
         if let Some(session) = &self.session {
@@ -81,7 +84,7 @@ impl Browser {
     }
 
     /// The value of an expression in the page, or null if it throws.
-    pub(crate) fn evaluate(&mut self, expression: &str) -> Value {
+    pub fn evaluate(&mut self, expression: &str) -> Value {
         let request =
             json!({ "expression": expression, "returnByValue": true, "awaitPromise": true });
         self.call("Runtime.evaluate", &request)["result"]["value"].take()
@@ -89,15 +92,16 @@ impl Browser {
 
     /// Waits until an expression's text contains `wanted`.
     #[track_caller]
-    pub(crate) fn wait_for_text(&mut self, expression: &str, wanted: &str) {
-        testkit::wait_until(&format!("{wanted:?} in {expression}"), || {
+    pub fn wait_for_text(&mut self, expression: &str, wanted: &str) {
+        wait_until(&format!("{wanted:?} in {expression}"), || {
             self.evaluate(expression)
                 .as_str()
                 .is_some_and(|text| text.contains(wanted))
         });
     }
 
-    pub(crate) fn open(&mut self, url: &str) {
+    /// Goes to `url`, and waits until the page has loaded.
+    pub fn open(&mut self, url: &str) {
         self.call("Page.navigate", &json!({ "url": url }));
         self.wait_for_text(
             "document.readyState + location.href",
