@@ -1,29 +1,16 @@
-//! python-ndn's own tools, unmodified, as the client and as the producer.
+//! python-ndn's own tools, unmodified, as the client of an origin.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use lab::{Family, Lab, Namespace};
 use sha2::{Digest, Sha256};
-use testkit::{Daemon, Peer, succeeds};
+use testkit::{Daemon, succeeds};
 
 use crate::support::{BINARY, patient};
 
 const FILE_BYTES: usize = 20_000_000;
 const SEGMENT_BYTES: usize = 8000;
-
-/// Where `cargo xtask test` installs it.
-fn python_ndn() -> Option<PathBuf> {
-    let path = Path::new(BINARY)
-        .ancestors()
-        .nth(2)?
-        .join("tools/python-ndn/bin/pyndntools");
-    testkit::available(
-        "python-ndn, which `cargo xtask test` installs",
-        path.exists(),
-    )
-    .then_some(path)
-}
 
 fn tool(
     program: &Path,
@@ -53,7 +40,8 @@ fn origin_fetches(lab: &Lab) -> u64 {
 
 #[test]
 fn python_ndn_fetches_twenty_megabytes_and_then_takes_no_segment_from_the_origin() {
-    let Some(python) = python_ndn().filter(|_| lab::available()) else {
+    let python = testkit::installed(BINARY, "python-ndn/bin/pyndntools");
+    let Some(python) = python.filter(|_| lab::available()) else {
         return;
     };
     let (family, segments) = (Family::V4, (FILE_BYTES / SEGMENT_BYTES) as u64);
@@ -86,45 +74,4 @@ fn python_ndn_fetches_twenty_megabytes_and_then_takes_no_segment_from_the_origin
         fs::remove_file(lab.path("got")).unwrap();
     }
     assert!(lab.in_kernel("r1", "steered") >= 2 * segments - 10);
-}
-
-/// It has no listening UDP face, so it connects to a relay, as it would to a forwarder.
-#[test]
-fn python_ndn_is_the_origins_producer() {
-    let Some(python) = python_ndn().filter(|_| lab::available()) else {
-        return;
-    };
-    let family = Family::V4;
-    let mut lab = Lab::new(BINARY, patient(family, 3), family.client()).unwrap();
-    random_file(&lab.path("sent"), 50 * SEGMENT_BYTES + 1);
-    let host = lab.hosts.get(family.origin().ip());
-    let [outer, inner] = [family.origin(), (family.origin().ip(), 6363).into()]
-        .map(|at| host.enter(|| Peer::at(at)));
-    let mut produce = tool(&python, &host, inner.address(), &lab);
-    let _producer = Daemon::spawn(
-        produce
-            .args(["putchunks", "/made/by/python"])
-            .arg(lab.path("sent")),
-    );
-    // Its first packet asks to register its prefix.
-    let producer = inner.receive().from;
-    lab.start_all();
-    let mut get = lab.command(&[
-        "get",
-        "/made/by/python",
-        "--server",
-        &lab.address("r1").to_string(),
-        "-o",
-    ]);
-    let mut get = Daemon::spawn(get.arg(lab.path("got")));
-    while get.is_running() {
-        if let Some(interest) = outer.poll(std::time::Duration::from_millis(20)) {
-            outer.send(interest.from, &inner.ask(producer, &interest.wire).wire);
-        }
-    }
-    assert!(get.wait().success());
-    assert_eq!(
-        fs::read(lab.path("got")).unwrap(),
-        fs::read(lab.path("sent")).unwrap()
-    );
 }

@@ -95,3 +95,24 @@ pub(crate) fn install_python(environment: &Path, package: &str) -> Result<()> {
     finish(Command::new(environment.join("bin/python")).args(pip))?;
     Ok(std::fs::write(marker, "")?)
 }
+
+/// Installs packages from npm into a folder of their own. None of their scripts is run.
+pub(crate) fn install_npm(folder: &Path, packages: &[&str]) -> Result<()> {
+    let (marker, list) = (folder.join("installed"), packages.join(" "));
+    if std::fs::read_to_string(&marker).is_ok_and(|installed| installed == list) {
+        return Ok(());
+    }
+    eprintln!("Installing {list} from npm into {}", folder.display());
+    // What an earlier list left could hide a package that this one lacks.
+    if folder.exists() {
+        std::fs::remove_dir_all(folder)?;
+    }
+    finish(
+        Command::new("npm")
+            .args(["install", "--loglevel=error", "--no-audit", "--no-fund"])
+            .args(["--ignore-scripts", "--prefix"])
+            .arg(folder)
+            .args(packages),
+    )?;
+    Ok(std::fs::write(marker, list)?)
+}

@@ -25,6 +25,18 @@ const NEEDS: &[Need] = &[
     ("systemd-analyze", "systemd"),
 ];
 
+/// The last release of these that runs on Node 20, and a bundler for the browser.
+const NDNTS: &[&str] = &[
+    "@ndn/fw@0.0.20250122",
+    "@ndn/naming-convention2@0.0.20250122",
+    "@ndn/nfdmgmt@0.0.20250122",
+    "@ndn/node-transport@0.0.20250122",
+    "@ndn/packet@0.0.20250122",
+    "@ndn/segmented-object@0.0.20250122",
+    "@ndn/ws-transport@0.0.20250122",
+    "esbuild@0.28.2",
+];
+
 /// Run every test; those in namespaces and on other kernels need root
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -34,10 +46,11 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    let python = target()?.join("tools/python-ndn");
+    let tools = target()?.join("tools");
     let installs = [
         needs::install(&[needs::LAB, NEEDS].concat()),
-        needs::install_python(&python, "python-ndn==0.5.2"),
+        needs::install_python(&tools.join("python-ndn"), "python-ndn==0.5.2"),
+        needs::install_npm(&tools.join("ndnts"), NDNTS),
     ];
     let kernels = lab::Kernel::SERIES.map(|series| kernels::install(series).map(drop));
     for error in installs.into_iter().chain(kernels).filter_map(Result::err) {

@@ -87,6 +87,15 @@ pub fn unpacked_programs() -> PathBuf {
     checkout().join("target/tools/bin")
 }
 
+/// A file that `cargo xtask test` installs, in the target folder that `binary` was built in. See
+/// [`available`].
+pub fn installed(binary: &str, relative: &str) -> Option<PathBuf> {
+    let target = Path::new(binary).ancestors().nth(2)?;
+    let path = target.join("tools").join(relative);
+    let what = format!("{relative}, which `cargo xtask test` installs");
+    available(&what, path.exists()).then_some(path)
+}
+
 /// The root of the checkout.
 pub fn checkout() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
