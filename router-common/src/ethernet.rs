@@ -29,6 +29,18 @@ impl Mac {
     pub fn of(bytes: &[u8; 6]) -> Self {
         *bytemuck::cast_ref(bytes)
     }
+
+    /// Whether they are equal.
+    #[inline(always)]
+    pub fn is(self, other: Self) -> bool {
+        (self.0, self.1) == (other.0, other.1)
+    }
+
+    /// Whether one station can have it: it is neither a group's nor zero.
+    #[inline(always)]
+    pub fn is_unicast(self) -> bool {
+        u32::from_le(self.0) & 1 == 0 && !self.is(Self(0, 0))
+    }
 }
 
 /// An Ethernet header, and what follows it if it has a tag.
@@ -44,14 +56,14 @@ pub struct Ethernet {
 }
 
 impl Ethernet {
-    /// Makes this the header of an IP packet. With no tag, what follows the header is left alone.
+    /// Fills it in. With no tag, what follows the header is left alone.
     #[inline(always)]
-    pub fn set(&mut self, to: Mac, from: Mac, vlan: u16, v6: bool) {
+    pub fn set(&mut self, to: Mac, from: Mac, vlan: u16, ether_type: u16) {
         (self.to, self.from) = (to, from);
         if vlan == 0 {
-            self.ether_type = ether_type(v6);
+            self.ether_type = ether_type;
         } else {
-            (self.ether_type, self.tag, self.inner_ether_type) = (VLAN, vlan, ether_type(v6));
+            (self.ether_type, self.tag, self.inner_ether_type) = (VLAN, vlan, ether_type);
         }
     }
 }
@@ -107,7 +119,7 @@ impl UdpFrame<'_> {
         let [to, from] = self.macs.each_ref().map(Mac::of);
         let ethernet: &mut Ethernet =
             bytemuck::from_bytes_mut(&mut headers[..size_of::<Ethernet>()]);
-        ethernet.set(to, from, self.vlan.to_be(), v6);
+        ethernet.set(to, from, self.vlan.to_be(), ether_type(v6));
         let [from, to] =
             [self.from, self.to].map(|end| (ip::words_of(end.ip()), end.port().to_be()));
         let len = (UDP_BYTES + payload.len()) as u16;

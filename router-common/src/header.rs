@@ -71,12 +71,13 @@ pub struct Header {
     pub client_port: [u8; 2],
     /// Bits of the name's hash that pick the node's shard.
     pub shard_key: [u8; 2],
-    /// The neighbour that the request came from, so that a reply needs no route look-up.
+    /// The neighbour that the request came from, so that a reply needs no route look-up. For a
+    /// request to NDN's multicast group on plain Ethernet it is that group, where the reply goes.
     pub client_mac: [u8; 6],
     /// The VLAN that the request came in on, or 0.
     pub client_vlan: [u8; 2],
     /// The client's address, IPv4-mapped if need be. On plain Ethernet: [`ETHERNET_CLIENT`], then
-    /// `client_mac` and `client_vlan` again, so that the address alone tells clients apart.
+    /// the client's MAC address and `client_vlan`, so that the address alone tells clients apart.
     pub client_ip: [u8; 16],
 }
 

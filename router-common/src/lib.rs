@@ -15,6 +15,7 @@ pub mod hash;
 pub mod header;
 pub mod ip;
 pub mod maps;
+pub mod ndn_ethernet;
 pub mod packet;
 pub mod ranges;
 pub mod rate;

@@ -4,6 +4,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::ip::Words;
+use crate::ndn_ethernet::Vlans;
 use crate::ranges::Ranges;
 use crate::reason::Reason;
 use crate::table::{MAX_NODES, PackedBuckets};
@@ -66,6 +67,8 @@ pub struct Settings {
     pub xsk_port: u16,
     /// 1 if the cluster runs on IPv6.
     pub ipv6: u16,
+    /// 1 if the router serves NDN on plain Ethernet.
+    pub ndn_ethernet: u64,
 }
 
 /// How to reach a node, or the clients.
@@ -113,6 +116,8 @@ pub struct Table {
     pub hops: [Hop; MAX_NODES],
     /// The node of each bucket.
     pub buckets: PackedBuckets,
+    /// The VLANs on which the kernel serves plain Ethernet, with 0 for frames that have no tag.
+    pub vlans: Vlans,
 }
 
 /// Two tables, so that one is rewritten while XDP reads the other.

@@ -20,6 +20,8 @@ pub struct Request {
     pub has_digest: bool,
     /// The `PitToken`, empty if there is none.
     pub token: Span,
+    /// Whether it has a `TxSequence`, which asks for an Ack.
+    pub wants_ack: bool,
 }
 
 /// Parses the UDP payload at `datagram`, which is a bare Interest or one in an `LpPacket`.
@@ -29,9 +31,9 @@ pub fn request<W: Wire + ?Sized>(wire: &W, datagram: Span) -> Result<Request, Re
     if outer.value.end != datagram.end {
         return Err(Reason::TrailingBytes);
     }
-    let mut token = Span::default();
+    let (mut token, mut wants_ack) = (Span::default(), false);
     if outer.kind == kind::LP_PACKET {
-        (outer, token) = unwrap_link(wire, outer.value)?;
+        (outer, token, wants_ack) = unwrap_link(wire, outer.value)?;
     }
     match outer.kind {
         kind::INTEREST => {}
@@ -51,14 +53,15 @@ pub fn request<W: Wire + ?Sized>(wire: &W, datagram: Span) -> Result<Request, Re
         name,
         has_digest,
         token,
+        wants_ack,
     })
 }
 
-/// The network packet inside an `LpPacket`, and its `PitToken`.
+/// The network packet inside an `LpPacket`, its `PitToken`, and whether it has a `TxSequence`.
 #[inline(always)]
-fn unwrap_link<W: Wire + ?Sized>(wire: &W, link: Span) -> Result<(Element, Span), Reason> {
+fn unwrap_link<W: Wire + ?Sized>(wire: &W, link: Span) -> Result<(Element, Span, bool), Reason> {
     let mut at = link.start;
-    let mut token = Span::default();
+    let (mut token, mut wants_ack) = (Span::default(), false);
     for _ in 0..W::LOOP_BOUND / 4 {
         if at == link.end {
             return Err(Reason::Idle);
@@ -68,7 +71,7 @@ fn unwrap_link<W: Wire + ?Sized>(wire: &W, link: Span) -> Result<(Element, Span)
             kind::FRAGMENT => {
                 let inner = tlv::element(wire, value.start, value.end).ok_or(Reason::Malformed)?;
                 return if inner.value.end == link.end {
-                    Ok((inner, token))
+                    Ok((inner, token, wants_ack))
                 } else {
                     Err(Reason::Malformed)
                 };
@@ -76,6 +79,7 @@ fn unwrap_link<W: Wire + ?Sized>(wire: &W, link: Span) -> Result<(Element, Span)
             kind::PIT_TOKEN if (1..=MAX_TOKEN_BYTES).contains(&value.len()) => token = value,
             kind::FRAG_INDEX | kind::FRAG_COUNT => return Err(Reason::LinkFragment),
             kind::NACK => return Err(Reason::NotARequest),
+            kind::TX_SEQUENCE => wants_ack = true,
             kind::SEQUENCE | kind::HOP_COUNT => {}
             other if tlv::is_ignorable_link_header(other) => {}
             _ => return Err(Reason::Malformed),

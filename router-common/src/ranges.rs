@@ -70,6 +70,22 @@ impl Ranges {
         true
     }
 
+    /// Takes IPv6's multicast addresses out. They are the highest, so no range is split.
+    pub fn remove_multicast(&mut self) {
+        let highest = Address {
+            high: (0xFF << 56) - 1,
+            low: u64::MAX,
+        };
+        let ranges = &mut self.bounds[..self.count as usize];
+        let kept = ranges.partition_point(|[first, _]| first.is_at_most(&highest));
+        if let Some([_, last]) = ranges[..kept].last_mut()
+            && highest.is_at_most(last)
+        {
+            *last = highest;
+        }
+        self.count = kept as u64;
+    }
+
     /// Whether `address` is in the set.
     #[inline(always)]
     pub fn contains(&self, address: Address) -> bool {

@@ -43,7 +43,7 @@ reasons! {
     HotHit = "hot_hit", Sent;
     /// A node's reply sent on to the client.
     Replied = "replied", Sent;
-    /// Not UDP for the router's address and port.
+    /// Neither UDP for the router's address and port, nor NDN on an Ethernet that it serves.
     OtherTraffic = "other_traffic", Passed;
     /// An IP fragment, or a packet with IP options or extension headers.
     IpFragment = "ip_fragment", Passed;

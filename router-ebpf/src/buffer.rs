@@ -14,6 +14,7 @@ use crate::frame::{Frame, opaque};
 use crate::maps::SCRATCH;
 
 /// A rewritten packet: why, and the interface that it leaves by.
+#[derive(Clone, Copy)]
 pub struct Sent(pub Reason, pub u32);
 
 /// A packet that can be resized and copied to and from. A copy of no bytes fails. A VLAN is given as

@@ -1,7 +1,7 @@
 //! Our own addresses, and writing the headers of a packet that we send.
 
 use bytemuck::Pod;
-use router_common::ethernet::{Ethernet, Mac};
+use router_common::ethernet::{Ethernet, Mac, ether_type};
 use router_common::ip::{Udp, Words};
 
 use crate::frame::Frame;
@@ -33,7 +33,9 @@ pub fn xsk_ip<const V6: bool>() -> Words {
 
 #[inline(always)]
 pub fn put_ethernet<const V6: bool>(frame: Frame, to: Mac, from: Mac, vlan: u16) -> Option<()> {
-    frame.first::<Ethernet>()?.set(to, from, vlan, V6);
+    frame
+        .first::<Ethernet>()?
+        .set(to, from, vlan, ether_type(V6));
     Some(())
 }
 

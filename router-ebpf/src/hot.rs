@@ -43,7 +43,7 @@ pub fn sample(buffer: &impl Buffer, state: &mut State, name: Span, hash: u64) {
 }
 
 #[inline(always)]
-pub fn find(frame: Frame, datagram: &Datagram, request: &Request, hash: u64) -> Found {
+pub fn find(frame: Frame, datagram: Span, request: &Request, hash: u64) -> Found {
     let entry = match table::find(hash, setting!(hot_lines), |line| HOT_INDEX.get(line)) {
         Some(HOT_SPREAD) => return Found::Spread,
         Some(entry) => HOT_ENTRIES.get(entry.into()),
@@ -51,11 +51,13 @@ pub fn find(frame: Frame, datagram: &Datagram, request: &Request, hash: u64) -> 
     };
     let fields = Span {
         start: request.name.end,
-        end: datagram.payload.end,
+        end: datagram.end,
     };
     match entry {
         Some(entry)
             if !request.has_digest
+                // Only a node sends Acks.
+                && !request.wants_ack
                 && has_name(frame, request.name, entry) == Some(true)
                 && packet::has_plain_fields(&frame, fields)
                 // SAFETY: the helper takes no argument.
@@ -111,6 +113,27 @@ pub fn answer<const V6: bool>(
     token: Span,
     entry: &HotEntry,
 ) -> Result<Sent, Reason> {
+    let mtu = (state.table.client_mtu as usize).min(if V6 { ip::IPV6_MTU } else { usize::MAX });
+    let (start, room) = (
+        datagram.payload.start,
+        mtu.saturating_sub(datagram_overhead(V6)),
+    );
+    let (payload_len, sum) = put_data::<0>(buffer, state, start, room, token, entry)?;
+    turn_around::<V6>(buffer, datagram, payload_len, sum).ok_or(Reason::SendFailed)?;
+    Ok(Sent(Reason::HotHit, setting!(ifindex)))
+}
+
+/// Replaces all from `start` with the Data under the request's token, padded to `LEAST` bytes. Gives
+/// its length and sum. The packet is untouched if that is over `room`, or the frame cannot grow.
+#[inline(always)]
+pub fn put_data<const LEAST: usize>(
+    buffer: &impl Buffer,
+    state: &State,
+    start: usize,
+    room: usize,
+    token: Span,
+    entry: &HotEntry,
+) -> Result<(usize, u64), Reason> {
     let data_len = usize::from(entry.data_len);
     // A literal zero would become a call to `memset`, which stores a byte at a time.
     let mut token_words = [state.unknown_zero; MAX_TOKEN_BYTES / WORD];
@@ -121,20 +144,21 @@ pub fn answer<const V6: bool>(
         payload_len += 2 + token.len() + element_head(kind::FRAGMENT, data_len).1;
         payload_len += element_head(kind::LP_PACKET, payload_len).1;
     }
-    let mtu = (state.table.client_mtu as usize).min(if V6 { ip::IPV6_MTU } else { usize::MAX });
-    if datagram_overhead(V6) + payload_len > mtu {
+    if payload_len > room {
         return Err(Reason::NoRoom);
     }
-    let (start, end) = (datagram.payload.start, datagram.payload.start + payload_len);
-    buffer.resize(end).ok_or(Reason::NoTailroom)?;
+    let end = start + payload_len;
+    (buffer.resize(start + payload_len.max(LEAST))).ok_or(Reason::NoTailroom)?;
+    if payload_len < LEAST {
+        (buffer.store(start, &[0; LEAST], LEAST)).ok_or(Reason::SendFailed)?;
+    }
     let mut sum = entry.data_sum.into();
     if !token.is_empty() {
         sum = put_link_head(buffer, start, token_bytes, token.len(), entry)
             .ok_or(Reason::SendFailed)?;
     }
     (buffer.store(end - data_len, &entry.data, data_len)).ok_or(Reason::SendFailed)?;
-    turn_around::<V6>(buffer, datagram, payload_len, sum).ok_or(Reason::SendFailed)?;
-    Ok(Sent(Reason::HotHit, setting!(ifindex)))
+    Ok((payload_len, sum))
 }
 
 /// Writes the `LpPacket` that echoes a token, up to the Data. Gives the whole payload's sum.

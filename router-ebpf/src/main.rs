@@ -4,6 +4,8 @@
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
 mod buffer;
+mod ethernet_reply;
+mod ethernet_request;
 mod frame;
 mod headers;
 mod hot;
@@ -47,16 +49,7 @@ fn run_xdp<const GENERIC: bool>(context: &XdpContext) -> u32 {
         return XDP_PASS;
     };
     match route::packet::<GENERIC, _>(context, &mut state) {
-        Ok(Sent(reason, exit)) => {
-            state.count(reason);
-            if exit as usize == context.ingress_ifindex() {
-                XDP_TX
-            } else if exit == xsk::EXIT {
-                xsk::redirect(context, false)
-            } else {
-                redirect(exit) as u32
-            }
-        }
+        Ok(sent) => send(context, &mut state, sent),
         Err(Reason::OtherTraffic)
             if setting!(xsk_port) != 0
                 && let Some(is_probe) = xsk::sort(context) =>
@@ -64,14 +57,62 @@ fn run_xdp<const GENERIC: bool>(context: &XdpContext) -> u32 {
             state.count(Reason::AfXdp);
             xsk::redirect(context, is_probe)
         }
-        Err(reason) => {
-            state.count(reason);
-            if reason.fate() == Fate::Passed {
-                XDP_PASS
-            } else {
-                XDP_DROP
-            }
+        Err(Reason::OtherTraffic) if setting!(ndn_ethernet) != 0 => from_ethernet(context),
+        Err(Reason::MemberMessage) if setting!(ndn_ethernet) != 0 => {
+            to_ethernet::<GENERIC>(context)
         }
+        Err(reason) => pass_or_drop(&mut state, reason),
+    }
+}
+
+/// Plain Ethernet has only what UDP's code has turned down, and starts afresh, so that it takes
+/// neither time nor registers from that.
+#[inline(always)]
+fn from_ethernet(context: &XdpContext) -> u32 {
+    let Some(mut state) = State::get() else {
+        return XDP_PASS;
+    };
+    match ethernet_request::route(context, &mut state) {
+        Ok(sent) => send(context, &mut state, sent),
+        Err(reason) => pass_or_drop(&mut state, reason),
+    }
+}
+
+#[inline(always)]
+fn to_ethernet<const GENERIC: bool>(context: &XdpContext) -> u32 {
+    let Some(mut state) = State::get() else {
+        return XDP_PASS;
+    };
+    let outcome = if setting!(ipv6) == 0 {
+        ethernet_reply::unwrap::<false, GENERIC>(context, &state)
+    } else {
+        ethernet_reply::unwrap::<true, GENERIC>(context, &state)
+    };
+    match outcome {
+        Ok(sent) => send(context, &mut state, sent),
+        Err(reason) => pass_or_drop(&mut state, reason),
+    }
+}
+
+#[inline(always)]
+fn send(context: &XdpContext, state: &mut State, Sent(reason, exit): Sent) -> u32 {
+    state.count(reason);
+    if exit as usize == context.ingress_ifindex() {
+        XDP_TX
+    } else if exit == xsk::EXIT {
+        xsk::redirect(context, false)
+    } else {
+        redirect(exit) as u32
+    }
+}
+
+#[inline(always)]
+fn pass_or_drop(state: &mut State, reason: Reason) -> u32 {
+    state.count(reason);
+    if reason.fate() == Fate::Passed {
+        XDP_PASS
+    } else {
+        XDP_DROP
     }
 }
 
@@ -82,24 +123,50 @@ fn run_xdp<const GENERIC: bool>(context: &XdpContext) -> u32 {
 #[inline(always)]
 fn hashroute_late(context: TcContext) -> i32 {
     let Some(mut state) = socket_buffer::pull_if_ours(&context).and_then(|()| State::get()) else {
-        return TC_ACT_UNSPEC;
+        let may_be_hot = setting!(ndn_ethernet) != 0 && setting!(hot_lines) != 0;
+        return if may_be_hot {
+            late_from_ethernet(&context)
+        } else {
+            TC_ACT_UNSPEC
+        };
     };
     match route::packet::<false, _>(&context, &mut state) {
-        Ok(Sent(reason, exit)) => {
-            state.count(reason);
-            if exit == LOOPBACK {
-                // Routed, since the stack refuses an unrouted packet from an address of its own.
-                // SAFETY: the helper is given no next hop to read.
-                unsafe { bpf_redirect_neigh(exit, core::ptr::null_mut(), 0, 0) as i32 }
-            } else {
-                redirect(exit) as i32
-            }
-        }
-        Err(reason @ (Reason::SendFailed | Reason::RateLimited)) => {
-            state.count(reason);
-            TC_ACT_SHOT
-        }
-        Err(_) => TC_ACT_UNSPEC,
+        Ok(sent) => send_late(&mut state, sent),
+        Err(reason) => pass_or_drop_late(&mut state, reason),
+    }
+}
+
+#[inline(always)]
+fn late_from_ethernet(context: &TcContext) -> i32 {
+    let Some(mut state) = socket_buffer::pull_if_ndn(context).and_then(|()| State::get()) else {
+        return TC_ACT_UNSPEC;
+    };
+    match ethernet_request::route(context, &mut state) {
+        Ok(sent) => send_late(&mut state, sent),
+        Err(reason) => pass_or_drop_late(&mut state, reason),
+    }
+}
+
+#[inline(always)]
+fn send_late(state: &mut State, Sent(reason, exit): Sent) -> i32 {
+    state.count(reason);
+    if exit == LOOPBACK {
+        // Routed, since the stack refuses an unrouted packet from an address of its own.
+        // SAFETY: the helper is given no next hop to read.
+        unsafe { bpf_redirect_neigh(exit, core::ptr::null_mut(), 0, 0) as i32 }
+    } else {
+        redirect(exit) as i32
+    }
+}
+
+/// What it passes, XDP has counted.
+#[inline(always)]
+fn pass_or_drop_late(state: &mut State, reason: Reason) -> i32 {
+    if matches!(reason, Reason::SendFailed | Reason::RateLimited) {
+        state.count(reason);
+        TC_ACT_SHOT
+    } else {
+        TC_ACT_UNSPEC
     }
 }
 

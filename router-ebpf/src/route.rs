@@ -9,7 +9,7 @@ use router_common::{hash, packet, rate, trial};
 use crate::buffer::{Buffer, Sent};
 use crate::headers::{member_ip, router_ip};
 use crate::maps::{RATES, State, setting};
-use crate::parse::{self, Datagram, Destination};
+use crate::parse::{self, Destination};
 use crate::{hot, reply, steer};
 
 #[inline(always)]
@@ -48,7 +48,7 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
     }
     let request = packet::request(&frame, datagram.payload)?;
     let hash = hash::of_span(&frame, request.name, setting!(seed)).ok_or(Reason::OverBound)?;
-    if setting!(reply_interval_ns) != 0 && !is_within_rate::<B>(&datagram) {
+    if setting!(reply_interval_ns) != 0 && !is_within_rate::<B>(rate::slot(source)) {
         return Err(Reason::RateLimited);
     }
     let mut kind = kind::REQUEST;
@@ -57,7 +57,7 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
         if !B::IS_TC {
             hot::sample(buffer, state, request.name, hash);
         }
-        match hot::find(frame, &datagram, &request, hash) {
+        match hot::find(frame, datagram.payload, &request, hash) {
             hot::Found::Answer(entry) => {
                 may_send_to_clients::<B>(state, is_partial(router_ip::<V6>()))?;
                 match hot::answer::<V6>(buffer, state, &datagram, request.token, entry) {
@@ -74,12 +74,12 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
 }
 
 #[inline(always)]
-fn is_client_side(ingress: u32, state: &State) -> bool {
+pub fn is_client_side(ingress: u32, state: &State) -> bool {
     ingress == setting!(ifindex) || state.table.ports.contains(&ingress)
 }
 
 #[inline(always)]
-fn may_send_to_clients<B: Buffer>(state: &State, must_defer: bool) -> Result<(), Reason> {
+pub fn may_send_to_clients<B: Buffer>(state: &State, must_defer: bool) -> Result<(), Reason> {
     match state.table.client_sender {
         sender::PROCESS => Err(Reason::NoNextHop),
         sender::XDP if !must_defer => Ok(()),
@@ -90,8 +90,8 @@ fn may_send_to_clients<B: Buffer>(state: &State, must_defer: bool) -> Result<(),
 
 /// Each program has allowances of its own, since XDP has charged for only some of what it passes.
 #[inline(always)]
-fn is_within_rate<B: Buffer>(datagram: &Datagram) -> bool {
-    let slot = rate::slot(datagram.source_address()) + usize::from(B::IS_TC) * rate::SLOTS;
+pub fn is_within_rate<B: Buffer>(slot: usize) -> bool {
+    let slot = slot + usize::from(B::IS_TC) * rate::SLOTS;
     RATES.get_ptr_mut(slot as u32).is_none_or(|slot| {
         // SAFETY: the pointer is to a live map value. CPUs that race for it lose an update, which
         // lets one more request through.

@@ -6,12 +6,12 @@ use aya_ebpf::helpers::{
     bpf_skb_store_bytes, bpf_skb_vlan_pop, bpf_skb_vlan_push,
 };
 use aya_ebpf::programs::TcContext;
-use router_common::Span;
 use router_common::ethernet::{ETHERNET_BYTES, VLAN, VLAN_ID};
 use router_common::header::HEADER_BYTES;
 use router_common::ip::Udp;
 use router_common::ip::ip_bytes;
 use router_common::reason::Reason;
+use router_common::{Span, ndn_ethernet};
 
 use crate::buffer::{Buffer, bounded, frame_of, succeeded};
 use crate::frame::Frame;
@@ -25,6 +25,13 @@ pub fn pull_if_ours(context: &TcContext) -> Option<()> {
     let has_inner_tag = context.skb.protocol() == u32::from(VLAN);
     let is_ours = port == setting!(port) || (port != 0 && port == setting!(member_port));
     (is_ours || has_inner_tag).then(|| context.pull_data(context.len()).ok())?
+}
+
+/// The same for NDN on plain Ethernet.
+#[inline(always)]
+pub fn pull_if_ndn(context: &TcContext) -> Option<()> {
+    let is_ndn = context.skb.protocol() == u32::from(ndn_ethernet::ETHER_TYPE);
+    is_ndn.then(|| context.pull_data(context.len()).ok())?
 }
 
 impl Buffer for TcContext {

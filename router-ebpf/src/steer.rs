@@ -101,7 +101,7 @@ fn exit<B: Buffer>(buffer: &B, hop: &Hop, must_defer: bool) -> Result<u32, Reaso
 }
 
 #[inline(always)]
-fn pick(state: &mut State, hash: u64, kind: u8) -> u16 {
+pub fn pick(state: &mut State, hash: u64, kind: u8) -> u16 {
     let table = state.table;
     if kind == kind::SPREAD {
         return table.buckets.node(state.random());

@@ -10,6 +10,7 @@ use datapath::{Changes, Network, ROUND, Trouble};
 use router_common::audit::{self};
 use router_common::header::{Header, kind};
 
+use crate::ethernet_reader::EthernetReader;
 use crate::guard::{AuditedNode, Guard, Scope};
 use crate::hot::HotNames;
 use crate::kernel::Kernel;
@@ -25,6 +26,7 @@ pub(crate) struct Control {
     slow_path: Arc<SlowPath>,
     pub(crate) steering: Arc<Steering>,
     pub(crate) kernel: Option<Kernel>,
+    ethernet: Option<EthernetReader>,
     pub(crate) hot: HotNames,
     pub(crate) guard: Guard,
     next_audit: Instant,
@@ -68,6 +70,7 @@ impl Control {
             slow_path,
             steering,
             kernel,
+            ethernet: None,
             hot: HotNames::default(),
             guard,
             next_audit: Instant::now(),
@@ -223,7 +226,7 @@ impl Control {
         }
         if is_new {
             self.put_in_force(self.steering.with_up(|node| self.watch.is_up(node)))?;
-        } else if self.kernel.is_some()
+        } else if (self.kernel.is_some() || self.ethernet.is_some())
             && (self.changes.take(&self.survey.neighbours)
                 || now >= self.surveyed + SURVEY_INTERVAL)
         {
@@ -243,18 +246,26 @@ impl Control {
     }
 
     fn put_in_force(&mut self, steering: Steering) -> Result<()> {
+        let (router, is_on) = (&steering.router, steering.router.ndn_ethernet);
+        let start = || EthernetReader::start(&self.slow_path, &self.network, &router.interface);
+        let started = (is_on && self.ethernet.is_none()).then(start).transpose()?;
         self.follow_network(&steering, true)?;
         self.steering = Arc::new(steering);
         *self.slow_path.steering.lock() = self.steering.clone();
+        self.ethernet = started.or(self.ethernet.take()).filter(|_| is_on);
         Ok(())
     }
 
     fn follow_network(&mut self, steering: &Steering, is_new: bool) -> Result<()> {
+        self.surveyed = Instant::now();
+        if let Some(reader) = &self.ethernet {
+            // While the interface is gone there is nobody to serve.
+            let _ = (reader.socket).follow(&self.network, &steering.router.interface);
+        }
         let Some(kernel) = &mut self.kernel else {
             return Ok(());
         };
         let config = steering.routes.config();
-        self.surveyed = Instant::now();
         self.survey =
             Survey::take(&self.network, config, &steering.router).unwrap_or_else(|error| {
                 tracing::warn!(cause = %format!("{error:#}"), "the router's interface has gone");

@@ -1,7 +1,10 @@
 //! The router's process: it loads the XDP program, keeps its maps in step with the cluster, and
 //! steers what XDP cannot.
 
+mod client;
 mod control;
+mod ethernet;
+mod ethernet_reader;
 mod guard;
 mod hot;
 mod kernel;

@@ -1,13 +1,17 @@
 //! The datagrams that one batch of the slow path leads to.
 
 use std::io::IoSlice;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 
 use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg};
 
 pub(crate) const BATCH: usize = 32;
+/// Room for the largest NDN packet under all our headers. Anything longer is cut, and so malformed.
+pub(crate) const DATAGRAM_BYTES: usize = 9216;
+pub(crate) const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
+/// Holds up to [`BATCH`], so each that is received may add one.
 #[derive(Default)]
 pub(crate) struct Outbox {
     bytes: Vec<u8>,
@@ -18,10 +22,19 @@ pub(crate) struct Outbox {
 
 impl Outbox {
     pub(crate) fn push(&mut self, to: SocketAddr, head: &[u8], body: &[u8]) {
-        self.bytes.extend_from_slice(head);
-        self.bytes.extend_from_slice(body);
+        self.push_parts(to.into(), &[head, body]);
+    }
+
+    pub(crate) fn push_parts(&mut self, to: SockaddrStorage, parts: &[&[u8]]) {
+        for part in parts {
+            self.bytes.extend_from_slice(part);
+        }
         self.ends.push(self.bytes.len());
-        self.addresses.push(Some(to.into()));
+        self.addresses.push(Some(to));
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.ends.is_empty()
     }
 
     /// The destination and bytes of its one datagram.
@@ -36,7 +49,7 @@ impl Outbox {
     /// Sends them all, and gives the number that the kernel refused.
     pub(crate) fn flush(
         &mut self,
-        socket: &UdpSocket,
+        socket: &impl AsRawFd,
         headers: &mut MultiHeaders<SockaddrStorage>,
     ) -> u64 {
         let mut parts = [[IoSlice::new(&[])]; BATCH];

@@ -11,28 +11,27 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use cluster::{Router, Sender};
 use ndn::Reassembler;
-use ndn::link::LpPacket;
+use ndn::link::{self, LpPacket};
 use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use router_common::audit::{self, Echo};
 use router_common::header::{self, HEADER_BYTES, Header, MAGIC, kind};
-use router_common::ranges::Address;
 use router_common::reason::Reason;
 use router_common::{Span, hash, packet, rate};
 use socket2::{Domain, Protocol, SockRef, Socket, Type};
 
+use crate::client::Client;
+use crate::ethernet::{EthernetSocket, Link};
 use crate::notice::Notice;
-use crate::outbox::{BATCH, Outbox, socket_address};
+use crate::outbox::{BATCH, DATAGRAM_BYTES, Outbox, SOCKET_BUFFER_BYTES, socket_address};
 use crate::steering::Steering;
-
-/// Room for the largest NDN packet under all our headers. Anything longer is cut, and so malformed.
-const DATAGRAM_BYTES: usize = 9216;
-const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
 /// What the slow path's threads share.
 pub(crate) struct SlowPath {
     /// On the clients' address, and then on the members' if that is another.
     pub(crate) sockets: Vec<UdpSocket>,
+    /// Set while `ndn_ethernet` is on.
+    pub(crate) ethernet: RwLock<Option<Arc<EthernetSocket>>>,
     pub(crate) steering: Mutex<Arc<Steering>>,
     pub(crate) counts: [AtomicU64; Reason::ALL.len()],
     /// Takes the requests while no node is up.
@@ -46,11 +45,12 @@ pub(crate) struct SlowPath {
     stopped: AtomicBool,
 }
 
-/// What one batch sends, from the clients' address and from the members'.
+/// What one batch sends, from the clients' address, from the members' and on plain Ethernet.
 #[derive(Default)]
 pub(crate) struct Outboxes {
-    to_clients: Outbox,
-    pub(crate) to_members: Outbox,
+    pub(crate) clients: Outbox,
+    pub(crate) members: Outbox,
+    stations: Outbox,
 }
 
 /// `is_early` lets it bind an address that the machine is yet to be given.
@@ -86,6 +86,7 @@ impl SlowPath {
         );
         Ok(Self {
             sockets,
+            ethernet: RwLock::default(),
             steering: Mutex::new(steering),
             counts: Default::default(),
             last_resort,
@@ -141,18 +142,32 @@ impl SlowPath {
             for message in messages {
                 if let Some(from) = message.address.as_ref().and_then(socket_address) {
                     let bytes = message.iovs().next().unwrap_or_default();
-                    let (Ok(reason) | Err(reason)) = if socket == 0 {
+                    self.count(if socket == 0 {
                         self.handle(&steering, from, bytes, &mut outbox)
                     } else {
                         self.member_datagram(&steering, from, bytes, &mut outbox)
-                    };
-                    self.counts[reason as usize].fetch_add(1, Relaxed);
+                    });
                 }
             }
-            let refused = outbox.to_clients.flush(&self.sockets[0], &mut outgoing)
-                + outbox.to_members.flush(self.member_socket(), &mut outgoing);
-            self.counts[Reason::SendFailed as usize].fetch_add(refused, Relaxed);
+            self.flush(&mut outbox, &mut outgoing);
         }
+    }
+
+    pub(crate) fn count(&self, outcome: Result<Reason, Reason>) {
+        let (Ok(reason) | Err(reason)) = outcome;
+        self.counts[reason as usize].fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn flush(&self, outbox: &mut Outboxes, headers: &mut MultiHeaders<SockaddrStorage>) {
+        let mut refused = outbox.clients.flush(&self.sockets[0], headers)
+            + outbox.members.flush(self.member_socket(), headers);
+        if !outbox.stations.is_empty() {
+            match &*self.ethernet.read() {
+                Some(socket) => refused += outbox.stations.flush(&**socket, headers),
+                None => outbox.stations = Outbox::default(),
+            }
+        }
+        self.counts[Reason::SendFailed as usize].fetch_add(refused, Relaxed);
     }
 
     pub(crate) fn handle(
@@ -165,32 +180,80 @@ impl SlowPath {
         if bytes.first() == Some(&MAGIC) {
             return self.member_datagram(steering, from, bytes, outbox);
         }
-        if !steering.members.admits(from.ip(), bytes) {
+        // Such an address could pass for that of a client on plain Ethernet.
+        if from.ip().is_multicast() || !steering.members.admits(from.ip(), bytes) {
             return Err(Reason::NotAllowed);
         }
-        match self.steer(steering, from, bytes, outbox) {
-            Err(Reason::LinkFragment) => {
-                let lp_packet = LpPacket::parse(bytes).map_err(|_| Reason::Malformed)?;
-                let whole = match lp_packet.fragment {
-                    Some(_) => self
-                        .reassembler
-                        .lock()
-                        .add(from, &lp_packet, Instant::now()),
-                    None => Ok(Some(lp_packet.headers.frame(lp_packet.payload))),
-                };
-                let whole = whole
-                    .map_err(|_| Reason::Malformed)?
-                    .ok_or(Reason::LinkFragment)?;
-                self.steer(steering, from, &whole, outbox)
-            }
-            outcome => outcome,
+        self.request(steering, Client::Udp(from), bytes, outbox)
+    }
+
+    /// Takes a frame of NDN on plain Ethernet.
+    pub(crate) fn handle_frame(
+        &self,
+        steering: &Steering,
+        link: Link,
+        frame: &[u8],
+        outbox: &mut Outboxes,
+    ) -> Result<Reason, Reason> {
+        if !steering.router.ndn_ethernet {
+            return Err(Reason::OtherTraffic);
         }
+        let (station, bytes) = link.read(frame)?;
+        let client = Client::Ethernet {
+            station,
+            mtu: link.mtu,
+        };
+        self.request(steering, client, bytes, outbox)
+    }
+
+    fn request(
+        &self,
+        steering: &Steering,
+        client: Client,
+        bytes: &[u8],
+        outbox: &mut Outboxes,
+    ) -> Result<Reason, Reason> {
+        match self.steer(steering, client, bytes, outbox) {
+            Err(Reason::LinkFragment) => {}
+            outcome => return outcome,
+        }
+        let lp_packet = LpPacket::parse(bytes).map_err(|_| Reason::Malformed)?;
+        let whole = match lp_packet.fragment {
+            Some(_) => (self.reassembler.lock()).add(client.face(), &lp_packet, Instant::now()),
+            None => Ok(Some(lp_packet.headers.frame(lp_packet.payload))),
+        };
+        let whole = whole.map_err(|_| Reason::Malformed)?;
+        // The node, which acknowledges all else, never sees these link headers.
+        if let Some(tx_sequence) = lp_packet.tx_sequence {
+            let header = client.header(kind::REPLY, 0);
+            self.reply(steering, &header, &link::ack(tx_sequence), outbox)?;
+        }
+        let whole = whole.ok_or(Reason::LinkFragment)?;
+        self.steer(steering, client, &whole, outbox)
+    }
+
+    /// Sends an NDN packet to the header's client.
+    fn reply(
+        &self,
+        steering: &Steering,
+        header: &Header,
+        packet: &[u8],
+        outbox: &mut Outboxes,
+    ) -> Result<Reason, Reason> {
+        if header.is_ethernet() {
+            let socket = self.ethernet.read();
+            let socket = socket.as_ref().filter(|_| steering.router.ndn_ethernet);
+            (socket.ok_or(Reason::NotAllowed)?).push(header, packet, &mut outbox.stations)?;
+        } else {
+            outbox.clients.push(header.client(), &[], packet);
+        }
+        Ok(Reason::Replied)
     }
 
     fn steer(
         &self,
         steering: &Steering,
-        client: SocketAddr,
+        client: Client,
         bytes: &[u8],
         outbox: &mut Outboxes,
     ) -> Result<Reason, Reason> {
@@ -202,7 +265,7 @@ impl SlowPath {
             },
         )?;
         if let Some(limit) = steering.router.reply_rate {
-            let slot = rate::slot(Address::new(header::mapped(client.ip())));
+            let slot = client.rate_slot();
             let now_ns = self.started.elapsed().as_nanos() as u64;
             if !rate::admit(
                 &mut self.allowances.lock()[slot],
@@ -214,9 +277,9 @@ impl SlowPath {
         }
         let config = steering.routes.config();
         let hash = hash::of_bytes(request.name.of(bytes), config.seed);
-        let header = Header::new(kind::REQUEST, hash).with_client(client);
+        let header = client.header(kind::REQUEST, hash);
         let Some(node) = steering.node_for(hash) else {
-            outbox.to_members.push(
+            outbox.members.push(
                 self.last_resort.ok_or(Reason::NoNode)?,
                 header.as_bytes(),
                 bytes,
@@ -225,7 +288,7 @@ impl SlowPath {
         };
         steering.steered[usize::from(node)].fetch_add(1, Relaxed);
         outbox
-            .to_members
+            .members
             .push(config.node(node).listen, header.as_bytes(), bytes);
         Ok(Reason::Steered)
     }
@@ -244,15 +307,14 @@ impl SlowPath {
         };
         let (header, body) = Header::split(bytes).ok_or(Reason::Malformed)?;
         match (header.kind, node) {
+            (kind::REPLY, _) if header.is_ethernet() => self.reply(steering, header, body, outbox),
+            (kind::FRAME, _) if header.is_ethernet() => Err(Reason::Malformed),
             (kind::REPLY | kind::FRAME, _)
                 if !steering.members.may_answer(header.client().ip()) =>
             {
                 Err(Reason::NotAllowed)
             }
-            (kind::REPLY, _) => {
-                outbox.to_clients.push(header.client(), &[], body);
-                Ok(Reason::Replied)
-            }
+            (kind::REPLY, _) => self.reply(steering, header, body, outbox),
             (kind::FRAME, Some(_)) => self.send_packet(&steering.router, header, body),
             (kind::PROBE_ACK, Some(node)) => {
                 let abilities = body.get(1).copied().unwrap_or(0);
@@ -280,7 +342,7 @@ impl SlowPath {
                 let echo: Echo = audit::read(body).ok_or(Reason::Malformed)?;
                 if echo.is_returning == 0 {
                     let (head, echo) = (Header::new(kind::ECHO, 0), echo.returning());
-                    (outbox.to_members).push(from, head.as_bytes(), audit::bytes(&echo));
+                    (outbox.members).push(from, head.as_bytes(), audit::bytes(&echo));
                 } else {
                     let _ = self.notices.try_send(Notice::Echo(echo));
                 }

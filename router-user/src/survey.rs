@@ -21,6 +21,8 @@ pub(crate) struct Survey {
     pub(crate) xsk: Option<(NodeId, u32)>,
     /// The interfaces that VLAN interfaces rest on.
     pub(crate) trunks: BTreeSet<u32>,
+    /// With `ndn_ethernet`, the VLAN interfaces on the router's, each after its VLAN.
+    pub(crate) vlans: Vec<(u16, Interface)>,
     /// The addresses of the next hops.
     pub(crate) neighbours: Vec<IpAddr>,
 }
@@ -61,7 +63,9 @@ impl Survey {
         };
         let next_hops = config.nodes.iter().zip(0..).map(next_hop).collect();
         exits.remove(&interface.index);
+        let vlans = (router.ndn_ethernet).then(|| network.vlans_on(interface.index));
         let mut survey = Survey {
+            vlans: vlans.unwrap_or_default(),
             interface,
             exits: exits.into_values().collect(),
             next_hops,

@@ -150,12 +150,23 @@ impl Network {
 
     /// The interfaces that VLAN interfaces rest on.
     pub fn trunks(&self) -> BTreeSet<u32> {
+        self.vlans().filter_map(|one| Some(one.vlan?.0)).collect()
+    }
+
+    /// The 802.1Q interfaces on the interface with this index, each after its VLAN.
+    pub fn vlans_on(&self, index: u32) -> Vec<(u16, Interface)> {
+        let on_it = |one: Interface| {
+            let (parent, vlan) = one.vlan?;
+            (parent == index && vlan != 0).then_some((vlan, one))
+        };
+        self.vlans().filter_map(on_it).collect()
+    }
+
+    fn vlans(&self) -> impl Iterator<Item = Interface> {
         let vlans = self.listed(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(
             InfoKind::Vlan,
         )]));
-        vlans
-            .filter_map(|link| Some(Interface::new(&link, None).vlan?.0))
-            .collect()
+        vlans.map(|link| Interface::new(&link, None))
     }
 
     /// The route from `source` to `destination`, unless it leads nowhere or into a tunnel.

@@ -21,6 +21,8 @@ pub struct Forwarding {
     pub client_sender: u16,
     /// The node on this machine that has `AF_XDP` sockets, and their interface.
     pub xsk: Option<(NodeId, u32)>,
+    /// The VLANs on which the kernel serves plain Ethernet.
+    pub vlans: Vec<u16>,
 }
 
 /// Where XDP runs, or is about to.
@@ -28,7 +30,10 @@ pub(super) struct Attachment<'a> {
     pub(super) hook: Hook,
     /// The program on each exit that has one of ours.
     pub(super) on_exits: &'a [(&'a Interface, Hook)],
+    /// Whether replies to UDP clients come through the router.
     pub(super) replies_return: bool,
+    /// Whether any do.
+    pub(super) unwraps: bool,
 }
 
 impl Attachment<'_> {
@@ -63,7 +68,7 @@ impl Forwarding {
         let is_lost = tag_stripper(survey).is_some();
         // Replies that come in by an exit are redirected too.
         let is_one_way = attachment.hook == Hook::Native
-            && attachment.replies_return
+            && attachment.unwraps
             && !survey.exits.is_empty()
             && survey.interface.takes_redirects == Some(false);
         let for_clients =
@@ -94,7 +99,11 @@ impl Forwarding {
             }
             next_hops.push(next_hop);
         }
+        // The kernel knows one address and one MTU, so a VLAN with its own takes the slow path.
+        let shape = |interface: &Interface| (interface.mac, interface.mtu);
+        let alike = (survey.vlans.iter()).filter(|(_, one)| shape(one) == shape(&survey.interface));
         Self {
+            vlans: alike.map(|&(vlan, _)| vlan).collect(),
             // Its program's id changes with each attachment, and is no reason to push.
             interface: Interface {
                 xdp_program: None,

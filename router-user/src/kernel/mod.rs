@@ -117,12 +117,14 @@ impl Kernel {
             self.homes = homes;
         }
         let replies_return = config.reply == ReplyMode::ViaRouter || restrictions.replies_return;
+        let unwraps = replies_return || router.ndn_ethernet;
         let mut is_stale = is_new || replaced.is_some();
         let mut push = |kernel: &mut Self, hook, on_exits: &[(&Interface, Hook)]| {
             let attachment = Attachment {
                 hook,
                 on_exits,
                 replies_return,
+                unwraps,
             };
             let forwarding = Forwarding::new(survey, &attachment, restrictions);
             if std::mem::take(&mut is_stale) || forwarding != kernel.forwarding {
@@ -142,7 +144,7 @@ impl Kernel {
             });
         let hook = hook.ok();
         let on_exits = hook.map_or_else(Vec::new, |hook| {
-            self.attach_to_exits(survey, hook, replies_return, &mut complaints)
+            self.attach_to_exits(survey, hook, unwraps, &mut complaints)
         });
         push(self, hook.unwrap_or(expected), &on_exits);
         self.exit_hooks = on_exits

@@ -80,6 +80,7 @@ pub(super) fn settings_for(
         member_ip: words_of(router.own_ip()),
         member_port: (router.address).map_or(0, |_| router.member_address().port().to_be()),
         ipv6: router.listen.is_ipv6().into(),
+        ndn_ethernet: router.ndn_ethernet.into(),
         ..xsk.unwrap_or(Settings::zeroed())
     }
 }
@@ -225,6 +226,10 @@ impl Program {
         table.client_side_mac = forwarding.interface.mac;
         let (allow, member_ips) = members.ranges();
         (table.allow, table.members) = (*allow, *member_ips);
+        // So that no UDP client passes for one on plain Ethernet, at no cost to each packet.
+        table.allow.remove_multicast();
+        let vlans = forwarding.vlans.iter().map(|vlan| vlan.to_be());
+        table.vlans = vlans.chain([0]).collect();
         table.buckets.fill(&homes.buckets);
         table.client_sender = forwarding.client_sender;
         let port = |at: usize| {

@@ -17,11 +17,11 @@ impl Rig {
         self.program.hot.as_mut().unwrap()
     }
 
-    fn hash(&self, name: &Name) -> u64 {
+    pub(super) fn hash(&self, name: &Name) -> u64 {
         name.steering_hash(self.routes.config().seed)
     }
 
-    fn hold(&mut self, name: &Name, data: &[u8], fresh_until_ns: u64) {
+    pub(super) fn hold(&mut self, name: &Name, data: &[u8], fresh_until_ns: u64) {
         let hash = self.hash(name);
         assert!(
             self.maps()
@@ -29,7 +29,7 @@ impl Rig {
         );
     }
 
-    fn is_answered(&mut self, datagram: &[u8]) -> bool {
+    pub(super) fn is_answered(&mut self, datagram: &[u8]) -> bool {
         self.sends(&self.request(datagram)).to == self.client
     }
 }

@@ -1,20 +1,24 @@
 //! Packets in and packets out, through the kernel's verifier and test runner.
 
+mod ethernet;
 mod hot;
+mod link;
 mod replies;
 mod steering;
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 
 use aya::programs::{TestRun, TestRunOptions};
-use cluster::{Config, Node, Origin, OriginUrl, Router, Routes, Size};
+use cluster::{Config, HealthWatch, Node, Origin, OriginUrl, Router, Routes, Size};
 use datapath::{Interface, NextHop};
 use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice, VlanId};
 use ndn::{InterestBuilder, Name};
 use router_common::header::Header;
 use router_common::reason::Reason;
 
+use crate::slow_path::SlowPath;
+use crate::steering::Steering;
 use crate::{Forwarding, Program};
 
 const DROP: u32 = 1;
@@ -172,6 +176,16 @@ impl Rig {
                 router,
             });
         }
+    }
+
+    /// The same router's slow path, whose sockets are on loopback.
+    fn slow_path(&self) -> (SlowPath, Steering) {
+        let answers = HealthWatch::new(self.routes.config().clone()).answers();
+        let steering = Steering::new(self.routes.clone(), "r1", answers, None).unwrap();
+        let mut on_loopback = steering.clone();
+        on_loopback.router.listen = ([127, 0, 0, 1], 0).into();
+        let slow_path = SlowPath::new(Arc::new(on_loopback), None, mpsc::sync_channel(1).0);
+        (slow_path.unwrap(), steering)
     }
 
     fn run(&mut self, frame: &[u8]) -> (u32, Vec<u8>) {

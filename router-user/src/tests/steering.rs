@@ -1,6 +1,4 @@
-use std::sync::{Arc, mpsc};
-
-use cluster::{Config, HealthWatch};
+use cluster::Config;
 use ndn::Name;
 use ndn::link::{Headers, PitToken};
 use router_common::header::{self, kind};
@@ -11,8 +9,7 @@ use xxhash_rust::xxh64::xxh64;
 use super::{
     CLIENT_MAC, DROP, PASS, REDIRECT, ROUTER_MAC, Rig, Sent, TX, frame, interest, random_name,
 };
-use crate::slow_path::{Outboxes, SlowPath};
-use crate::steering::Steering;
+use crate::slow_path::Outboxes;
 
 fn name(text: &str) -> Name {
     testkit::name(text)
@@ -20,18 +17,14 @@ fn name(text: &str) -> Name {
 
 /// Where the slow path sends a client's datagram, and what it sends.
 fn by_slow_path(rig: &Rig) -> impl Fn(&[u8]) -> Option<(std::net::SocketAddr, Vec<u8>)> + use<> {
-    let answers = HealthWatch::new(rig.routes.config().clone()).answers();
-    let steering = Steering::new(rig.routes.clone(), "r1", answers, None).unwrap();
-    let mut on_loopback = steering.clone();
-    on_loopback.router.listen = ([127, 0, 0, 1], 0).into();
-    let slow_path = SlowPath::new(Arc::new(on_loopback), None, mpsc::sync_channel(1).0).unwrap();
+    let (slow_path, steering) = rig.slow_path();
     let client = rig.client;
     move |datagram| {
         let mut outbox = Outboxes::default();
         slow_path
             .handle(&steering, client, datagram, &mut outbox)
             .ok()?;
-        outbox.to_members.only()
+        outbox.members.only()
     }
 }
 
