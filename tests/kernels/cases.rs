@@ -4,6 +4,7 @@ use cluster::{Config, ReplyMode};
 use testkit::{checkout, wait_until};
 
 use crate::site::{Machine, Site};
+use crate::station::{GROUP, Station};
 
 type Case = (&'static str, fn(&Machine));
 
@@ -17,6 +18,8 @@ pub(crate) const ALL: &[Case] = &[
         unfinished_checksums,
     ),
     ("a VLAN on an e1000", vlan),
+    ("plain Ethernet on virtio", plain_ethernet),
+    ("plain Ethernet on a VLAN", plain_ethernet_on_a_vlan),
     ("a router on a bond", bond),
     ("af_xdp on a bond, as the unit runs it", af_xdp_on_a_bond),
     ("af_xdp beside a router", af_xdp_beside_a_router),
@@ -158,12 +161,18 @@ fn unfinished_checksums(machine: &Machine) {
 }
 
 /// The guest's other end of the cable takes the tags off for the rest of the lab.
+fn vlan_wiring(own: &str, far: &str) -> String {
+    format!(
+        "ip link add br0 up type bridge; ip link set eth1 up master br0
+        ip link set {far} up; ip link add {far}.100 up master br0 link {far} type vlan id 100
+        ip link set {own} up; ethtool -K eth5 rxvlan on
+        ip link add {own}.100 link {own} type vlan id 100{}",
+        up(&format!("{own}.100"), 2)
+    )
+}
+
 fn vlan(machine: &Machine) {
-    let wiring = "ip link add br0 up type bridge; ip link set eth1 up master br0
-        ip link set eth6 up; ip link add eth6.100 up master br0 link eth6 type vlan id 100
-        ip link set eth5 up; ethtool -K eth5 rxvlan on
-        ip link add eth5.100 link eth5 type vlan id 100";
-    let wiring = wiring.to_owned() + &up("eth5.100", 2);
+    let wiring = vlan_wiring("eth5", "eth6");
     let site = machine.site(&["r1"], &wiring, on("eth5", ReplyMode::ViaRouter));
     let site = site.start();
     site.serves_in_the_kernel("generic");
@@ -173,6 +182,48 @@ fn vlan(machine: &Machine) {
         log.contains("does not support XDP") && !log.contains("MTU"),
         "{log}"
     );
+}
+
+fn serves_stations(site: &Site<'_>) {
+    let station = Station::on(&site.client);
+    station.fetch_many("/stations", 3);
+    wait_until("a hot hit", || {
+        let before = site.in_kernel("r1", "hot_hit");
+        (0..40).for_each(|_| _ = station.fetch(GROUP, "/hot/bytes/1000"));
+        site.in_kernel("r1", "hot_hit") >= before + 40
+    });
+    assert!(station.poll().is_none());
+    site.outlasts_audits("r1");
+}
+
+fn with_ethernet(interface: &str) -> impl FnOnce(&mut Config) {
+    move |config| {
+        on(interface, ReplyMode::Direct)(config);
+        config.routers[0].ndn_ethernet = true;
+    }
+}
+
+fn plain_ethernet(machine: &Machine) {
+    let mut site = machine.site(&["r1"], &up("eth0", 2), with_ethernet("eth0"));
+    site.start_outside();
+    site.run("mkdir -p /sys/fs/bpf/hashroute; chown -R 999 /tmp /sys/fs/bpf/hashroute");
+    site.start_inside(&as_unit("router"), "r1");
+    site.wait_for_next_hops();
+    serves_stations(&site);
+    assert!(site.is_attached("native"));
+    assert_eq!(site.on_slow_path("r1", "replied"), 0);
+}
+
+/// First with tags that the card takes off, and then with tags that native XDP reads.
+fn plain_ethernet_on_a_vlan(machine: &Machine) {
+    for (own, far, mode) in [("eth5", "eth6", "generic"), ("eth6", "eth5", "native")] {
+        let site = machine.site(&["r1"], &vlan_wiring(own, far), with_ethernet(own));
+        let site = site.start();
+        site.wait_for_next_hops();
+        serves_stations(&site);
+        assert!(site.is_attached(mode));
+        assert_eq!(site.on_slow_path("r1", "replied") == 0, mode == "native");
+    }
 }
 
 /// The switch knows nothing of bonds, so only one of its ports may flood to this one.
@@ -249,7 +300,7 @@ fn af_xdp_beside_a_router(machine: &Machine) {
         let (router, node) = (&mut config.routers[0], &mut config.nodes[0]);
         (router.hot_entries, router.reply_rate) = (Some(4), Some(100_000));
         (router.address, node.pins) = (Some(node.listen.ip()), vec!["/pinned".into()]);
-        node.af_xdp = Some("eth0".into());
+        (node.af_xdp, router.ndn_ethernet) = (Some("eth0".into()), true);
     });
     let site = site.start();
     uses_af_xdp(&site);

@@ -2,6 +2,9 @@
 
 mod cases;
 mod site;
+#[path = "../router/station.rs"]
+#[allow(dead_code, reason = "the router's tests use the rest")]
+mod station;
 #[path = "../router/support.rs"]
 #[allow(dead_code, reason = "the router's tests use the rest")]
 mod support;
