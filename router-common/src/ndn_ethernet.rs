@@ -104,28 +104,29 @@ pub fn may_answer(to: Mac) -> bool {
 /// A set of VLANs, each given as it is sent.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Vlans([u8; 512]);
+pub struct Vlans([u16; 256]);
 
 impl Vlans {
+    /// With no swap of bytes, across which older verifiers forget a bound.
     #[inline(always)]
-    fn place(vlan: u16) -> (usize, u8) {
-        let id = usize::from(u16::from_be(vlan & VLAN_ID));
-        (id / 8 % 512, 1 << (id % 8))
+    fn place(vlan: u16) -> (usize, u16) {
+        let [high, low] = vlan.to_ne_bytes();
+        (low.into(), 1 << (high & 0x0F))
     }
 
     /// Whether it has this one.
     #[inline(always)]
     pub fn contains(&self, vlan: u16) -> bool {
-        let (byte, bit) = Self::place(vlan);
-        self.0[byte] & bit != 0
+        let (word, bit) = Self::place(vlan);
+        self.0[word] & bit != 0
     }
 }
 
 impl FromIterator<u16> for Vlans {
     fn from_iter<T: IntoIterator<Item = u16>>(vlans: T) -> Self {
         let mut set = Self::zeroed();
-        for (byte, bit) in vlans.into_iter().map(Self::place) {
-            set.0[byte] |= bit;
+        for (word, bit) in vlans.into_iter().map(Self::place) {
+            set.0[word] |= bit;
         }
         set
     }
