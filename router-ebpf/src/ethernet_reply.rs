@@ -30,11 +30,12 @@ pub fn unwrap<const V6: bool, const GENERIC: bool>(
         start: datagram.payload.start + HEADER_BYTES,
         end: datagram.payload.end,
     };
-    if !(header.is_of_this_version() && header.kind == kind::REPLY && header.is_ethernet())
-        || !ndn_ethernet::may_answer(to)
-        || !table.vlans.contains(vlan)
-        || !(1..=table.client_mtu as usize).contains(&packet.len())
-    {
+    let is_for_a_station = header.is_of_this_version()
+        && header.kind == kind::REPLY
+        && header.is_ethernet()
+        && ndn_ethernet::may_answer(to)
+        && table.vlans.contains(vlan);
+    if !is_for_a_station || !(1..=table.client_mtu as usize).contains(&packet.len()) {
         return Err(Reason::MemberMessage);
     }
     // The stack would finish the checksum in what is no longer a datagram.

@@ -244,7 +244,10 @@ fn bond(machine: &Machine) {
     with_bond(machine, || {
         let mtu = if machine.series == "6.1" { 1500 } else { 9000 };
         let wiring = format!("{BOND}; ip link set bond0 mtu {mtu}{}", up("bond0", 2));
-        let site = machine.site(&["r1"], &wiring, on("bond0", ReplyMode::ViaRouter));
+        let site = machine.site(&["r1"], &wiring, |config| {
+            with_ethernet("bond0")(config);
+            config.reply = ReplyMode::ViaRouter;
+        });
         site.hosts.set_mtu(mtu).unwrap();
         let site = site.start();
         site.serves_in_the_kernel("native");
@@ -254,6 +257,7 @@ fn bond(machine: &Machine) {
             site.in_kernel("r1", "deferred"),
             if mtu == 9000 { 10 } else { 0 }
         );
+        serves_stations(&site);
     });
 }
 

@@ -157,15 +157,17 @@ fn a_reliable_link_gets_one_ack_for_each_frame() {
     let Some((rig, station, router)) = start(Family::V4, |_| ()) else {
         return;
     };
-    let packet = interest("/a");
-    let piece = |index, bytes| reliable(&[81, 1, index, 82, 1, index, 83, 1, 2], index, bytes);
-    let sent = [piece(0, &packet[..5]), piece(1, &packet[5..])];
-    let acks = [0, 1].map(|index| link::ack([index; 8]));
-    for (datagram, ack) in sent.iter().zip(&acks) {
-        station.send(router, datagram);
-        rig.peer.send(rig.router, datagram);
-        assert_eq!(station.receive().packet, *ack);
-        assert_eq!(rig.peer.receive().wire, *ack);
+    // Two Interests, since one Nonce on two faces would be a loop.
+    let packets = [interest("/a"), interest("/a")];
+    for index in 0..2 {
+        let [frame, datagram] = packets.each_ref().map(|packet| {
+            let piece = [&packet[..5], &packet[5..]][usize::from(index)];
+            reliable(&[81, 1, index, 82, 1, index, 83, 1, 2], index, piece)
+        });
+        station.send(router, &frame);
+        rig.peer.send(rig.router, &datagram);
+        assert_eq!(station.receive().packet, link::ack([index; 8]));
+        assert_eq!(rig.peer.receive().wire, link::ack([index; 8]));
     }
     assert_eq!(station.receive().packet, Origin::data("/a"));
     assert_eq!(rig.peer.receive().wire, Origin::data("/a"));

@@ -60,6 +60,15 @@ fn reply(rig: &Rig, to: [u8; 6], vlan: u16, packet: &[u8]) -> Vec<u8> {
     frame(node, rig.router, &[], &payload)
 }
 
+fn link(vlan: u16) -> Link {
+    Link {
+        index: IFINDEX,
+        mac: ROUTER_MAC,
+        mtu: 1500,
+        vlan: vlan.to_be(),
+    }
+}
+
 /// Where a request is sent, where its reply goes, and its VLAN.
 const WAYS: [([u8; 6], [u8; 6], u16); 4] = [
     (ROUTER_MAC, CLIENT_MAC, 0),
@@ -93,14 +102,8 @@ fn xdp_and_the_slow_path_send_the_same_to_the_names_home() {
             let expected = header(kind::REQUEST, hash, reply_to, vlan);
             assert_eq!(sent.steered(), (&expected, &packet[..]));
 
-            let link = Link {
-                index: IFINDEX,
-                mac: ROUTER_MAC,
-                mtu: 1500,
-                vlan: vlan.to_be(),
-            };
             let (untagged, mut outbox) = (request(to, 0, &packet), Outboxes::default());
-            (slow_path.handle_frame(&steering, link, &untagged, &mut outbox)).unwrap();
+            (slow_path.handle_frame(&steering, link(vlan), &untagged, &mut outbox)).unwrap();
             assert_eq!(outbox.members.only(), Some((sent.to, sent.payload)));
         }
         // The guard holds nodes to this.
@@ -119,6 +122,11 @@ fn with_the_setting_off_nothing_is_touched() {
                 let frame = reply(rig, reply_to, vlan, b"reply");
                 rig.refuses(&frame, PASS, Reason::MemberMessage);
             }
+            let (slow_path, steering) = rig.slow_path();
+            let node = rig.routes.config().node(0).listen;
+            let datagram = [header(kind::REPLY, 0, CLIENT_MAC, 0).as_bytes(), b"x"].concat();
+            let outcome = slow_path.handle(&steering, node, &datagram, &mut Outboxes::default());
+            assert_eq!(outcome, Err(Reason::NotAllowed));
         },
     );
 }
@@ -255,7 +263,14 @@ fn each_station_has_its_own_reply_rate() {
             let first = request(ROUTER_MAC, 0, &packet);
             assert!((0..100).any(|_| rig.run(&first).0 == DROP));
             assert_eq!(rig.program.count(Reason::RateLimited), 1);
-            rig.sends(&bare([ROUTER_MAC, [2, 1, 2, 3, 4, 6]], 0, &packet));
+            let second = bare([ROUTER_MAC, [2, 1, 2, 3, 4, 6]], 0, &packet);
+            rig.sends(&second);
+
+            let (slow_path, steering) = rig.slow_path();
+            let handle =
+                |frame| slow_path.handle_frame(&steering, link(0), frame, &mut Outboxes::default());
+            assert!((0..100).any(|_| handle(&first) == Err(Reason::RateLimited)));
+            assert_eq!(handle(&second), Ok(Reason::Steered));
         },
     );
 }
