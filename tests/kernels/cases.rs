@@ -230,7 +230,7 @@ fn plain_ethernet_on_a_vlan(machine: &Machine) {
 fn with_bond(machine: &Machine, case: impl FnOnce()) {
     let flood = |state| {
         let script = format!(
-            "bridge link set dev tap1 bcast_flood {state} flood {state} isolated {0}\nbridge link set dev tap0 isolated {0}",
+            "bridge link set dev tap1 bcast_flood {state} mcast_flood {state} flood {state} isolated {0}\nbridge link set dev tap0 isolated {0}",
             if state == "on" { "off" } else { "on" }
         );
         machine.guest.hypervisor.run(&script).unwrap();
