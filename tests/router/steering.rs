@@ -6,6 +6,7 @@ use std::os::fd::AsRawFd;
 use cluster::{ReplyMode, XdpMode};
 use lab::Family;
 use ndn::link::{Headers, PitToken};
+use sha2::{Digest, Sha256};
 use testkit::{Origin, Peer, Signal, interest, succeeds};
 
 use crate::support::Rig;
@@ -110,21 +111,27 @@ fn what_xdp_cannot_take_reaches_the_same_node_by_the_slow_path() {
         return;
     };
     rig.wait_for_next_hops();
-    let with_parameters = |text: &str, total: usize| {
-        let fields = &interest(text)[2..];
-        let lengths = [total - 4, total - 8 - fields.len()].map(|len| (len as u16).to_be_bytes());
-        let mut packet = [&[5, 253], &lengths[0][..], fields, &[36, 253], &lengths[1]].concat();
-        packet.resize(total, 0);
-        vec![packet]
+    let with_parameters = |prefix: &str, total: usize| {
+        let named = |digest: &[u8]| testkit::name(prefix).with(2, digest).to_string();
+        let len = total - 6 - interest(&named(&[0; 32])).len();
+        let parameters = [&[36, 253][..], &(len as u16).to_be_bytes(), &vec![0; len]].concat();
+        let text = named(&Sha256::digest(&parameters));
+        let head = [[5, 253], (total as u16 - 4).to_be_bytes()].concat();
+        let packet = [&head, &interest(&text)[2..], &parameters].concat();
+        (text, vec![packet])
     };
+    let (fills, exceeds) = (
+        with_parameters("/fills", 1472),
+        with_parameters("/exceeds", 4000),
+    );
     let token = Headers {
         token: PitToken::new(b"t").unwrap(),
         ..Headers::default()
     };
     let long = format!("/{}", "x".repeat(1100));
     for (text, datagrams, reason) in [
-        ("/fills", with_parameters("/fills", 1472), "no_room"),
-        ("/exceeds", with_parameters("/exceeds", 4000), "ip_fragment"),
+        (&fills.0[..], fills.1, "no_room"),
+        (&exceeds.0, exceeds.1, "ip_fragment"),
         (&long, vec![interest(&long)], "over_bound"),
         (
             "/pieces",
