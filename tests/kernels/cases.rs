@@ -187,9 +187,10 @@ fn vlan(machine: &Machine) {
 fn serves_stations(site: &Site<'_>) {
     let station = Station::on(&site.client);
     station.fetch_many("/stations", 3);
+    let router = station.fetch(GROUP, "/who");
     wait_until("a hot hit", || {
         let before = site.in_kernel("r1", "hot_hit");
-        (0..40).for_each(|_| _ = station.fetch(GROUP, "/hot/bytes/1000"));
+        (0..40).for_each(|_| _ = station.fetch(router, "/hot/bytes/1000"));
         site.in_kernel("r1", "hot_hit") >= before + 40
     });
     assert!(station.poll().is_none());
