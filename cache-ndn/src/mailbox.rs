@@ -9,10 +9,10 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use parking_lot::Mutex;
 use router_common::audit::Audit;
 
+use crate::applications::StreamPacket;
 use crate::face::AnyFace;
 use crate::face::steered::SteeredFace;
 use crate::forwarder::Task;
-use crate::stream::StreamPacket;
 use crate::transport::Arrival;
 
 const MAX_MESSAGES: usize = 8192;

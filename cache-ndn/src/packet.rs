@@ -8,7 +8,7 @@ use ndn::link::Headers;
 use ndn::{Data, Interest};
 
 use crate::counters::Outcome;
-use crate::request::Request;
+use crate::request::{Nack, Request};
 use crate::table::fib::NextHop;
 use crate::table::pit::EntryId;
 
@@ -75,21 +75,6 @@ impl<'a, D> Incoming<'a, D> {
             congestion_mark,
         };
         Ok(Self::Data { from, data })
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Nack {
-    pub(crate) reason: u64,
-    pub(crate) congestion_mark: bool,
-}
-
-impl From<u64> for Nack {
-    fn from(reason: u64) -> Self {
-        Self {
-            reason,
-            congestion_mark: false,
-        }
     }
 }
 

@@ -93,3 +93,19 @@ impl<D> Request<D> {
         }
     }
 }
+
+/// Why a request is refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Nack {
+    pub(crate) reason: u64,
+    pub(crate) congestion_mark: bool,
+}
+
+impl From<u64> for Nack {
+    fn from(reason: u64) -> Self {
+        Self {
+            reason,
+            congestion_mark: false,
+        }
+    }
+}

@@ -196,6 +196,13 @@ impl Headers {
         }
     }
 
+    /// Whether `packet` has room for optional headers too. Peers refuse over 8,800 bytes in all.
+    #[inline]
+    pub fn has_room_beside(&self, packet: &[u8]) -> bool {
+        const OTHER_HEADER_BYTES: usize = 33;
+        packet.len() + self.token.as_bytes().len() + OTHER_HEADER_BYTES <= crate::MAX_PACKET_BYTES
+    }
+
     /// `packet` under these headers.
     pub fn frame(&self, packet: &[u8]) -> Vec<u8> {
         let mut out = Vec::new();

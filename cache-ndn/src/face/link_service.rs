@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use ndn::Reassembler;
 use ndn::link::{self, Headers, LpPacket, PitToken};
-use ndn::{MAX_PACKET_BYTES, Reassembler};
 use router_common::tlv::kind::DATA;
 
 use super::{AnyFace, Received};
@@ -84,13 +84,6 @@ impl LinkService {
     }
 }
 
-/// Whether a packet has room for optional headers. Peers refuse more than 8,800 bytes, headers and all.
-#[inline]
-pub(crate) fn has_room_for_headers(headers: &Headers, packet: &[u8]) -> bool {
-    const OTHER_HEADER_BYTES: usize = 33;
-    packet.len() + headers.token.as_bytes().len() + OTHER_HEADER_BYTES <= MAX_PACKET_BYTES
-}
-
 /// A client's reply and its link headers.
 #[inline]
 pub(super) fn headers_for(token: PitToken, reply: Reply<'_>) -> Option<(Headers, Payload<'_>)> {
@@ -108,7 +101,7 @@ pub(super) fn headers_for(token: PitToken, reply: Reply<'_>) -> Option<(Headers,
         no_cache,
         congestion_mark: false,
     };
-    headers.congestion_mark = is_marked && has_room_for_headers(&headers, payload.bytes());
+    headers.congestion_mark = is_marked && headers.has_room_beside(payload.bytes());
     Some((headers, payload))
 }
 

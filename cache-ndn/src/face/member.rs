@@ -8,12 +8,11 @@ use ndn::{Data, Interest, Malformed};
 use router_common::envelope::{Envelope, answer, op};
 use router_common::header::{self, Header, kind};
 
-use super::steered;
 use super::{AnyFace, Face, Received, ReturnPath};
 use crate::batch::Batch;
 use crate::counters::{Counter, Outcome};
-use crate::packet::{Incoming, IncomingData, Nack, OutgoingData, Payload, Reply};
-use crate::request::{Request, Role};
+use crate::packet::{Incoming, IncomingData, OutgoingData, Payload, Reply};
+use crate::request::{Nack, Request, Role};
 use crate::table::pit::EntryId;
 use crate::transport::Transport;
 
@@ -105,7 +104,7 @@ fn read_request(
             address,
             ticket: u64::from_be_bytes(envelope.ticket),
         }),
-        answer::CLIENT => steered::admit(batch, address, header, interest)?,
+        answer::CLIENT => AnyFace::admit(batch, address, header, interest)?,
         _ => return Err(Counter::Malformed),
     };
     let token = envelope.token.get(..usize::from(envelope.token_len));

@@ -17,6 +17,7 @@ use ndn::link::Headers;
 use router_common::header::Header;
 
 use self::link_service::LinkService;
+use crate::applications::StreamFace;
 use crate::batch::Batch;
 use crate::counters::{Counter, Outcome};
 use crate::forwarder::Faces;
@@ -64,11 +65,30 @@ pub(crate) enum AnyFace {
     Udp(udp::UdpFace),
     Steered(steered::SteeredFace),
     Ethernet(ethernet::EthernetFace),
-    Stream(stream::StreamFace),
+    Stream(StreamFace),
     Member(member::MemberFace),
 }
 
 impl AnyFace {
+    /// The face of the header's client, if the member at `ingress` may let that in.
+    #[inline]
+    fn admit(
+        batch: &Batch<'_>,
+        ingress: SocketAddr,
+        header: &Header,
+        datagram: &[u8],
+    ) -> Outcome<Self> {
+        let face = steered::SteeredFace {
+            ingress,
+            header: *header,
+        };
+        if header.is_ethernet() {
+            return ethernet::EthernetFace::admit(batch, face).map(Self::Ethernet);
+        }
+        let is_allowed = (batch.snapshot.members).admits(header.client().ip(), datagram);
+        (is_allowed.then_some(Self::Steered(face))).ok_or(Counter::NotAllowed)
+    }
+
     #[inline]
     fn face(&self) -> &dyn Face {
         match self {
@@ -139,7 +159,7 @@ impl FaceSet {
 fn interest_headers(interest: &[u8], is_marked: bool) -> Headers {
     let plain = Headers::default();
     Headers {
-        congestion_mark: is_marked && link_service::has_room_for_headers(&plain, interest),
+        congestion_mark: is_marked && plain.has_room_beside(interest),
         ..plain
     }
 }

@@ -7,11 +7,9 @@ use ndn::link::{Headers, PitToken};
 use router_common::header::{HEADER_BYTES, Header, MTU_UNIT_BYTES, kind};
 use router_common::ip::{IPV6_MTU, datagram_overhead};
 
-use super::ethernet::EthernetFace;
 use super::link_service::{self, MAX_HEAD_BYTES};
 use super::{AnyFace, Face, FaceSet, Received, ReturnPath};
 use crate::batch::Batch;
-use crate::counters::{Counter, Outcome};
 use crate::packet::{Payload, Reply};
 use crate::request::{Request, Role};
 use crate::transport::{Direct, Target, Transport};
@@ -47,7 +45,7 @@ pub(crate) fn receive<'a>(
     } else {
         (Note::default(), Role::Entry)
     };
-    let face = admit(batch, router.member_address(), header, datagram)?;
+    let face = AnyFace::admit(batch, router.member_address(), header, datagram)?;
     let request = Request::new(face, PitToken::default(), note, role);
     let (links, transport) = (&mut faces.client_links, &mut faces.transport);
     links.receive_interest(
@@ -57,25 +55,6 @@ pub(crate) fn receive<'a>(
         datagram,
         whole,
     )
-}
-
-/// The face of the header's client, if the member at `ingress` may let that in.
-#[inline]
-pub(super) fn admit(
-    batch: &Batch<'_>,
-    ingress: SocketAddr,
-    header: &Header,
-    datagram: &[u8],
-) -> Outcome<AnyFace> {
-    let face = SteeredFace {
-        ingress,
-        header: *header,
-    };
-    if header.is_ethernet() {
-        return EthernetFace::admit(batch, face).map(AnyFace::Ethernet);
-    }
-    let is_allowed = (batch.snapshot.members).admits(header.client().ip(), datagram);
-    (is_allowed.then_some(AnyFace::Steered(face))).ok_or(Counter::NotAllowed)
 }
 
 impl Face for SteeredFace {

@@ -6,21 +6,14 @@ use cache_policy::strategy::Note;
 use ndn::link::Headers;
 use router_common::header::Header;
 
-use super::link_service::has_room_for_headers;
 use super::{AnyFace, Face, ReturnPath, link_service};
+use crate::applications::{StreamFace, StreamPacket};
 use crate::batch::Batch;
 use crate::counters::{Counter, Outcome};
 use crate::packet::{Incoming, Reply};
 use crate::request::{FaceId, Request, Role};
-use crate::stream::StreamPacket;
 use crate::table::fib::NextHop;
 use crate::transport::Transport;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct StreamFace {
-    pub(crate) id: FaceId,
-    pub(crate) is_local: bool,
-}
 
 pub(crate) fn receive(packet: &StreamPacket) -> Outcome<Incoming<'_, AnyFace>> {
     let (face, headers) = (packet.face, &packet.headers);
@@ -41,7 +34,7 @@ pub(super) fn send(batch: &Batch<'_>, id: FaceId, mut headers: Headers, packet: 
         .get(id)
         .ok_or(Counter::FaceClosed)?;
     // ndn-cxx exits on a longer frame, and an application has no cache.
-    headers.no_cache &= !connection.face.is_local || has_room_for_headers(&headers, packet);
+    headers.no_cache &= !connection.face.is_local || headers.has_room_beside(packet);
     connection.send(batch.counters, headers, packet, batch.now)
 }
 

@@ -9,8 +9,8 @@ use ndn::management::{Request, response, status};
 use ndn::{DataBuilder, Interest, MAX_PACKET_BYTES, Name, name};
 use router_common::tlv::kind::{SEGMENT_COMPONENT, VERSION_COMPONENT};
 
+use crate::applications::StreamFace;
 use crate::counters::Counter;
-use crate::face::stream::StreamFace;
 use crate::stream::Context;
 
 const SEGMENT_BYTES: usize = 4400;

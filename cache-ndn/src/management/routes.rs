@@ -6,9 +6,10 @@ use ndn::Name;
 use ndn::management::{ControlParameters, response, status};
 
 use super::Refusal;
+use crate::applications::FIRST_FACE_ID;
 use crate::request::FaceId;
 use crate::rib::{self, Route};
-use crate::stream::{Context, FIRST_FACE_ID};
+use crate::stream::Context;
 
 const CHILD_INHERIT: u64 = 1;
 

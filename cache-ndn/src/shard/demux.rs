@@ -10,6 +10,7 @@ use ndn::Malformed;
 use router_common::header::{Header, MAGIC, kind};
 use router_common::{Span, packet};
 
+use crate::applications::StreamPacket;
 use crate::audit::{Auditor, probe, trial};
 use crate::batch::Batch;
 use crate::counters::{Counter, Outcome};
@@ -17,7 +18,6 @@ use crate::face::{FaceSet, Received, member, origin, steered, stream, udp};
 use crate::forwarder::Forwarder;
 use crate::mailbox::Message;
 use crate::shard_handle::Shards;
-use crate::stream::StreamPacket;
 use crate::transport::{Arrival, Inbox, Sockets, Transport, canonical};
 
 /// The name in a client's request, steered or not.

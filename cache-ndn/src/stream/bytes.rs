@@ -5,8 +5,8 @@ use std::io;
 use ndn::stream::first_frame;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::Connection;
 use super::ingress::Ingress;
+use crate::applications::Connection;
 use crate::counters::Counter;
 
 const READ_BYTES: usize = 32 << 10;

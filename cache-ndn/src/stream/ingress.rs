@@ -12,30 +12,13 @@ use ndn::{Data, Interest, name};
 use router_common::hash;
 use router_common::header::shard_key;
 use router_common::tlv::kind::DATA;
-use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Connection, Context};
+use super::Context;
+use crate::applications::{Connection, StreamPacket};
 use crate::counters::{Counter, Outcome};
 use crate::face::link_service::LinkService;
-use crate::face::stream::StreamFace;
 use crate::mailbox::Message;
 use crate::management::Session;
-
-/// A packet on its way to a shard. Data goes to each that may be waiting for it.
-pub(crate) struct StreamPacket {
-    pub(crate) face: StreamFace,
-    pub(crate) headers: Headers,
-    pub(crate) wire: Vec<u8>,
-    /// Whether some shard had a use for it.
-    pub(crate) is_taken: AtomicBool,
-    _in_transit: OwnedSemaphorePermit,
-}
-
-impl StreamPacket {
-    pub(crate) fn is_interest(&self) -> bool {
-        self.headers.nack.is_none() && self.wire.first() != Some(&(DATA as u8))
-    }
-}
 
 /// An open face. Dropping it closes the face, and its routes go.
 pub(super) struct Ingress {

@@ -3,13 +3,11 @@
 //! ```text
 //! listen.rs ─▶ locality.rs ─▶ bytes.rs or websocket.rs ─▶ ingress.rs ─▶ a shard, or management
 //!                                  ▲                                        │
-//!                                  └──────── connection.rs (its queue) ◀────┘
+//!                                  └──────── the connection's queue ◀───────┘
 //! ```
 
 mod announcer;
 mod bytes;
-mod connection;
-mod face_table;
 mod ingress;
 mod listen;
 mod locality;
@@ -24,9 +22,6 @@ use anyhow::Result;
 use cache_node::{Core, Published};
 use tokio::sync::{Notify, Semaphore, oneshot};
 
-pub(crate) use self::connection::Connection;
-pub(crate) use self::face_table::{FIRST_FACE_ID, FaceTable};
-pub(crate) use self::ingress::StreamPacket;
 use self::listen::Listeners;
 use crate::applications::Applications;
 use crate::routing::Routing;

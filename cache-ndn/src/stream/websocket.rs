@@ -11,7 +11,8 @@ use tokio_tungstenite::tungstenite::{Error, Message};
 use tokio_tungstenite::{WebSocketStream, accept_hdr_async_with_config};
 
 use super::ingress::Ingress;
-use super::{Connection, locality};
+use super::locality;
+use crate::applications::Connection;
 use crate::counters::Counter;
 
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);

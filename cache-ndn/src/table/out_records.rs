@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::fib::NextHop;
-use crate::packet::Nack;
+use crate::request::Nack;
 
 /// The most that one entry tries.
 const MAX_NEXT_HOPS: usize = 16;

@@ -6,8 +6,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
-use super::Connection;
-use crate::face::stream::StreamFace;
+use super::connection::{Connection, StreamFace};
 use crate::request::FaceId;
 
 /// Origins and nodes have the numbers below it.
@@ -21,7 +20,7 @@ pub(crate) struct FaceTable {
 }
 
 impl FaceTable {
-    pub(super) fn open(&self, is_local: bool, uris: [String; 2]) -> Arc<Connection> {
+    pub(crate) fn open(&self, is_local: bool, uris: [String; 2]) -> Arc<Connection> {
         let id = FIRST_FACE_ID + self.opened.fetch_add(1, Relaxed);
         let face = StreamFace { id, is_local };
         let connection = Arc::new(Connection::new(face, uris, self.queued_bytes.clone()));
@@ -29,7 +28,7 @@ impl FaceTable {
         connection
     }
 
-    pub(super) fn close(&self, id: FaceId) {
+    pub(crate) fn close(&self, id: FaceId) {
         self.open.write().remove(&id);
     }
 

@@ -12,13 +12,18 @@ use tokio::sync::Notify;
 
 use crate::congestion::Marker;
 use crate::counters::{Counter, Counters, Outcome};
-use crate::face::link_service::has_room_for_headers;
-use crate::face::stream::StreamFace;
+use crate::request::FaceId;
 
 const MAX_QUEUED_BYTES: usize = 8 << 20;
 const MAX_QUEUED_BYTES_OF_ALL: usize = 128 << 20;
 /// Each may queue this much whatever the others hold, so one that reads is never shut out.
 const RESERVED_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct StreamFace {
+    pub(crate) id: FaceId,
+    pub(crate) is_local: bool,
+}
 
 #[derive(Default)]
 struct Queue {
@@ -83,7 +88,7 @@ impl Connection {
             return Err(Counter::SendQueueFull);
         }
         if packet.first() == Some(&(DATA as u8))
-            && has_room_for_headers(&headers, packet)
+            && headers.has_room_beside(packet)
             && queue.marker.should_mark(queue.unwritten, now)
         {
             headers.congestion_mark = true;
@@ -103,17 +108,17 @@ impl Connection {
     }
 
     /// Waits for frames, and takes them all. They count as queued until [`Self::note_written`].
-    pub(super) async fn next_frames(&self) -> Vec<u8> {
+    pub(crate) async fn next_frames(&self) -> Vec<u8> {
         self.has_frames.notified().await;
         std::mem::take(&mut self.queue.lock().frames)
     }
 
-    pub(super) fn note_written(&self, bytes: usize) {
+    pub(crate) fn note_written(&self, bytes: usize) {
         self.queue.lock().unwritten -= bytes;
         self.queued_of_all.fetch_sub(bytes, Relaxed);
     }
 
-    pub(super) fn note_received(&self, headers: &Headers, packet: &[u8]) {
+    pub(crate) fn note_received(&self, headers: &Headers, packet: &[u8]) {
         count(&mut self.received.lock(), headers, packet);
     }
 
