@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use testkit::{Cluster, Daemon, Signal, fails, succeeds, wait_within};
+use testkit::{Cluster, Daemon, Signal, fails, succeeds, wait_until, wait_within};
 
 use super::server::{READY, Server};
 use super::{apply, confirmed, wait_for_receipts};
@@ -57,6 +57,10 @@ fn members_and_commands_get_past_whichever_server_hangs() {
         succeeds(&mut cluster.command(&["status"]));
         assert_eq!(cluster.admin(0).metric("etcd_up"), 1);
         daemon.signal(Signal::SIGCONT);
+        // The next round's quorum needs it, and its peers have closed their streams to it.
+        let mut check = cluster.command(&["check"]);
+        check.env("HASHROUTE_CONFIG", url([&servers[place]]));
+        wait_until("it to rejoin", || check.output().unwrap().status.success());
     }
 }
 

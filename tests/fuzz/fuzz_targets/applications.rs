@@ -2,6 +2,7 @@
 #![no_main]
 
 #[allow(dead_code, reason = "only the parser and its encoders are used")]
+#[allow(clippy::cast_possible_truncation, reason = "as in its own workspace")]
 #[path = "../../../cache-ndn/src/rib/message.rs"]
 mod message;
 
