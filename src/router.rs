@@ -171,7 +171,7 @@ impl Member for RouterMember {
     fn purge(&self, purge: &Purge) -> Result<u64> {
         Ok(match &purge.target {
             Target::Ndn(name) => self.router.purge(name, purge.prefix),
-            Target::Http(_) => 0,
+            Target::Http(_) | Target::Tags(_) => 0,
         })
     }
 

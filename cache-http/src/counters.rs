@@ -31,10 +31,14 @@ cache_node::counters! {
     Unstored = "unstored",
     /// URLs removed because their origin changed or removed them.
     Invalidated = "invalidated",
+    /// PURGE requests that were carried out.
+    Purges = "purges",
     /// The bytes of bodies sent to clients.
     ClientBytes = "client_bytes",
     /// Requests sent to an origin, repeats included.
     OriginFetches = "origin_fetches",
+    /// Redirects that were followed.
+    Redirects = "redirects",
     /// The bytes of bodies from origins.
     OriginBytes = "origin_bytes",
     /// Requests that an origin did not answer.
@@ -51,7 +55,7 @@ cache_node::counters! {
     Aborted = "aborted",
     /// Requests that are not valid HTTP, or exceed a bound.
     Malformed = "dropped_malformed",
-    /// Connections from a client outside `allow`.
+    /// Connections and requests from a client outside `allow`, or for PURGE outside `purge_from`.
     NotAllowed = "dropped_not_allowed",
     /// Connections to the members' port from an address that is no member's.
     NotAMember = "dropped_not_a_member",

@@ -93,6 +93,8 @@ fn suits(request: &Request, stored: &CachedResponse) -> bool {
     if stored.meta.status.is_success() {
         conditional::meets_preconditions(&request.headers, &stored.headers)
     } else {
-        (stored.headers.get(SHAPE_FIELD)).is_none_or(|shape| shape == request.shape().as_bytes())
+        let shape = stored.headers.get(SHAPE_FIELD);
+        shape.is_none_or(|shape| shape == request.shape().as_bytes())
+            && !request.may_fail_apart(stored.meta.status, &stored.headers)
     }
 }

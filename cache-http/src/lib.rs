@@ -3,8 +3,8 @@
 //! A request goes one way, and each step knows only the steps after it:
 //!
 //! ```text
-//! read ─▶ request, key ─▶ lookup ─▶ decide ─▶ fetch ─▶ admit ─▶ store
-//!                                      └──────────────────────▶ respond
+//! read ─▶ rules, key ─▶ lookup ─▶ decide ─▶ fetch ─▶ admit ─▶ store
+//!                                    └──────────────────────▶ respond
 //! ```
 //!
 //! `decide`, `admit` and `respond` are pure. `semantics` has the rules of the RFCs, `http1` their
@@ -20,10 +20,13 @@ mod http1;
 mod key;
 mod lookup;
 mod meta;
+mod proxied;
+mod purge;
 mod read;
 mod request;
 mod respond;
 mod response;
+mod rules;
 mod semantics;
 mod server;
 mod session;
@@ -36,4 +39,5 @@ mod upstream;
 mod worker;
 
 pub use counters::Counter;
+pub use purge::{tag_orders, url_orders};
 pub use server::{Server, Stats};

@@ -1,17 +1,19 @@
 //! A request as the cache works with it: checked, and with the fields that go upstream.
 
+use std::borrow::Cow;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use cluster::{BadUrl, HttpUrl};
-use http::{Method, Version};
+use cluster::{BadUrl, HttpUrl, RuleMatcher, RuleSettings};
+use http::{Method, StatusCode, Version};
 use xxhash_rust::xxh64::Xxh64;
 
-use crate::forwarding;
 use crate::semantics::directives::Directives;
 use crate::semantics::fields::{has_token, list, strip_hop_by_hop};
 use crate::semantics::headers::{Fields, Headers, is_named};
+use crate::{forwarding, rules};
 
 /// The host of an HTTP/1.0 request that names none.
 const NO_HOST: &str = "localhost";
@@ -31,12 +33,22 @@ pub(crate) struct RequestHead {
 pub(crate) struct Request {
     pub(crate) method: Method,
     pub(crate) version: Version,
+    /// Absent if it came from a member.
+    pub(crate) client: Option<IpAddr>,
     pub(crate) url: HttpUrl,
+    pub(crate) rules: Arc<RuleSettings>,
+    /// The URL as the rules leave it for storing and steering.
+    pub(crate) key: HttpUrl,
+    spelling: Option<Vec<u8>>,
     /// The host and the target, as they go upstream.
     pub(crate) host: Bytes,
     pub(crate) target: Bytes,
     /// The other fields, likewise.
     pub(crate) headers: Headers,
+    /// Those that the rules have taken out.
+    removed: Headers,
+    /// The names of the cookies that it came with, if the rules have taken those out here or before.
+    pub(crate) removed_cookies: Option<Bytes>,
     pub(crate) directives: Directives,
     /// Whether a cache may answer it. If not, it is passed to the origin.
     pub(crate) is_cacheable: bool,
@@ -63,34 +75,19 @@ impl Request {
         head: RequestHead,
         secure: bool,
         client: Option<IpAddr>,
+        matcher: &mut RuleMatcher,
     ) -> Result<Self, BadRequest> {
-        let host = host_of(&head)?;
-        let protocol = protocol_wanted(&head);
-        let RequestHead {
-            method,
-            version,
-            mut target,
-            mut headers,
-            has_body,
-            ..
-        } = head;
-        // It goes into a request line as it is.
-        if target
-            .iter()
-            .any(|&byte| byte == b' ' || byte.is_ascii_control())
-        {
-            return Err(BadRequest::Url(BadUrl::Path));
-        }
-        let mut url = HttpUrl::default();
-        url.set(secure, &host, &target).map_err(BadRequest::Url)?;
-        target.truncate(
-            target
-                .iter()
-                .position(|&byte| byte == b'#')
-                .unwrap_or(target.len()),
-        );
-        let is_cacheable =
-            matches!(method, Method::GET | Method::HEAD) && !has_body && protocol.is_none();
+        let (host, protocol) = (host_of(&head)?, protocol_wanted(&head));
+        let (url, target) = url_of(secure, &host, head.target)?;
+        let (method, mut headers) = (head.method, head.headers);
+        let cookies = || rules::cookie_names(&headers, client.is_none());
+        let rules = matcher.settings(&url, cookies()).clone();
+        let loses_cookies = rules::replaces(&rules, "cookie") || !headers.contains("cookie");
+        let removed_cookies = loses_cookies.then(|| cookies().collect::<Vec<_>>().join(&b';'));
+        let is_cacheable = matches!(method, Method::GET | Method::HEAD)
+            && !head.has_body
+            && protocol.is_none()
+            && !rules.bypass;
         strip_hop_by_hop(&mut headers);
         headers.remove("host");
         forwarding::strip_disguised(&mut headers, is_cacheable);
@@ -101,6 +98,11 @@ impl Request {
             headers.set("Connection", "upgrade");
             headers.set("Upgrade", protocol);
         }
+        let mut directives = Directives::of(&headers);
+        if rules.ignore_reload {
+            directives.forget_reload();
+        }
+        let removed = rules::edit_request(&mut headers, &rules, is_cacheable);
         let is_signed = is_signed(&headers, &url);
         let is_verbatim = is_signed || !is_cacheable;
         if !is_verbatim {
@@ -108,30 +110,64 @@ impl Request {
             headers.remove("content-length");
         }
         let keeps_target = target.starts_with(b"/") && (is_verbatim || !has_dot_segment(&target));
+        let target = if keeps_target {
+            target
+        } else {
+            url.target().to_owned().into()
+        };
+        let key = rules.key(&url, &mut HttpUrl::default()).clone();
         Ok(Self {
             host: if is_verbatim {
                 host
             } else {
                 url.authority().to_owned().into()
             },
-            target: if keeps_target {
-                target
-            } else {
-                url.target().to_owned().into()
-            },
-            directives: Directives::of(&headers),
+            spelling: rules.spelling(&target, &url, &key).map(Cow::into_owned),
+            removed_cookies: (removed_cookies.filter(|names| !names.is_empty())).map(Bytes::from),
+            version: head.version,
             method,
-            version,
+            client,
             url,
+            rules,
+            key,
+            target,
             headers,
+            removed,
+            directives,
             is_cacheable,
             is_signed,
         })
     }
 
-    /// The target, unless it is in the normal form. An origin may answer each spelling differently.
+    /// The key's target, unless it is in the normal form. An origin may answer each spelling differently.
     pub(crate) fn spelling(&self) -> Option<&[u8]> {
-        Some(&self.target[..]).filter(|&target| target != self.url.target().as_bytes())
+        self.spelling.as_deref()
+    }
+
+    /// Its fields as they were before the rules.
+    pub(crate) fn as_it_came(&self) -> impl Fields {
+        Unedited(self)
+    }
+
+    /// Whether the origin sees parameters that are no part of the key.
+    pub(crate) fn has_ignored_parameters(&self) -> bool {
+        self.key.target() != self.url.target()
+    }
+
+    /// Whether a response that is no success may be another for it than for others with its key:
+    /// a token may be wrong, and one host may redirect to another that shares its cache.
+    pub(crate) fn may_fail_apart(&self, status: StatusCode, response: &Headers) -> bool {
+        let names_host = |location: &[u8]| location.windows(2).any(|pair| pair == b"//");
+        let is_named_by_rule = self.rules.lifetime(status.as_u16()).is_some();
+        !status.is_success()
+            && ((self.has_ignored_parameters() && !is_named_by_rule)
+                || (self.key.authority() != self.url.authority()
+                    && response.get("location").is_some_and(names_host)))
+    }
+
+    /// Whether its `Authorization` stands in the way of sharing its response.
+    pub(crate) fn needs_authorization(&self) -> bool {
+        self.headers.contains("authorization") && !self.rules.share_private
     }
 
     pub(crate) fn has_credentials(&self) -> bool {
@@ -168,6 +204,7 @@ impl Request {
 
     #[cfg(test)]
     pub(crate) fn get(target: &str, fields: &str) -> Self {
+        let mut matcher = cluster::RuleSet::new(&[]).unwrap().matcher();
         let head = RequestHead {
             method: Method::GET,
             version: Version::HTTP_11,
@@ -176,10 +213,33 @@ impl Request {
             headers: Headers::of(fields),
             has_body: false,
         };
-        Self::new(head, false, Some([127, 0, 0, 1].into()))
+        Self::new(head, false, Some([127, 0, 0, 1].into()), &mut matcher)
             .ok()
             .unwrap()
     }
+}
+
+struct Unedited<'a>(&'a Request);
+
+impl Fields for Unedited<'_> {
+    fn lines(&self, name: &str) -> impl Iterator<Item = &[u8]> {
+        let is_edited = self.0.rules.request_headers.has(name.as_bytes());
+        let kept = self.0.headers.lines(name).filter(move |_| !is_edited);
+        self.0.removed.lines(name).chain(kept)
+    }
+}
+
+/// The URL, and the target without its fragment.
+fn url_of(secure: bool, host: &[u8], mut target: Bytes) -> Result<(HttpUrl, Bytes), BadRequest> {
+    // It goes into a request line as it is.
+    if (target.iter()).any(|&byte| byte == b' ' || byte.is_ascii_control()) {
+        return Err(BadRequest::Url(BadUrl::Path));
+    }
+    let mut url = HttpUrl::default();
+    url.set(secure, host, &target).map_err(BadRequest::Url)?;
+    let end = target.iter().position(|&byte| byte == b'#');
+    target.truncate(end.unwrap_or(target.len()));
+    Ok((url, target))
 }
 
 fn host_of(head: &RequestHead) -> Result<Bytes, BadRequest> {
@@ -265,15 +325,10 @@ mod tests {
     #[test]
     fn a_target_that_could_break_a_request_line_is_refused() {
         for target in ["/a b", "/a\r\nb", "/a\0", "/a?\t", "/a#\x7f"] {
-            let head = RequestHead {
-                method: Method::GET,
-                version: Version::HTTP_2,
-                authority: Some("a.test".into()),
-                target: target.into(),
-                headers: Headers::default(),
-                has_body: false,
-            };
-            assert!(Request::new(head, false, None).is_err(), "{target:?}");
+            assert!(
+                url_of(false, b"a.test", target.into()).is_err(),
+                "{target:?}"
+            );
         }
     }
 }

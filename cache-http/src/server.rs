@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use cache_node::Core;
-use cluster::{Config, HttpUrl};
+use cluster::Config;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
 use tokio::task::{LocalSet, spawn_blocking};
@@ -16,7 +16,6 @@ use tokio::task::{LocalSet, spawn_blocking};
 use crate::Counter;
 use crate::access_log::{self, Log};
 use crate::counters::Tally;
-use crate::key;
 use crate::read::{Port, listen};
 use crate::setup::Setup;
 use crate::shared::Shared;
@@ -154,11 +153,6 @@ impl Server {
         apply_to_node()?;
         self.shared.install(setup, None);
         Ok(())
-    }
-
-    /// The store key of a URL, which also starts the keys of all URLs that start with it.
-    pub fn store_key(url: &HttpUrl) -> Vec<u8> {
-        key::of(url)
     }
 
     /// Its counters.

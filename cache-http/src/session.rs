@@ -38,13 +38,13 @@ pub(crate) struct Session {
 impl Session {
     pub(crate) fn new(
         worker: &Rc<Worker>,
+        upstream: Rc<Upstream>,
         mut request: Request,
         interim: Option<InterimSender>,
     ) -> Self {
-        let upstream = worker.upstream();
         (request.headers).extend_list("Via", &worker.shared.via(request.version));
         Self {
-            key: CacheKey::new(&request.url, upstream.setup.config.seed),
+            key: CacheKey::new(&request.key, upstream.setup.config.seed),
             request,
             worker: worker.clone(),
             upstream,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result};
-use cluster::{Config, Node};
+use cluster::{Config, Networks, Node, RuleSet};
 use rustls::{ClientConfig, ServerConfig};
 
 use crate::upstream::routes::Routes;
@@ -17,6 +17,9 @@ pub(crate) struct Setup {
     pub(crate) to_clients: Option<Arc<ServerConfig>>,
     pub(crate) to_origins: Arc<ClientConfig>,
     pub(crate) routes: Routes,
+    pub(crate) rules: RuleSet,
+    pub(crate) trusted_proxies: Networks,
+    pub(crate) purge_from: Networks,
     certificates_changed: Vec<Option<SystemTime>>,
 }
 
@@ -38,7 +41,10 @@ impl Setup {
             certificates_changed: certificates_changed(&config),
             to_clients: to_clients.transpose()?,
             to_origins: tls::to_origins(&config)?.into(),
-            routes: Routes::new(&config),
+            routes: Routes::new(config.clone()),
+            rules: RuleSet::new(&config.http.rules).map_err(anyhow::Error::msg)?,
+            trusted_proxies: Networks::new(&config.http.trusted_proxies),
+            purge_from: Networks::new(&config.http.purge_from),
             node,
             config,
         })

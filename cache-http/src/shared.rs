@@ -1,6 +1,7 @@
 //! What all of the server's threads share.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use anyhow::{Context, Result};
 use cache_node::{Core, Published};
@@ -29,6 +30,7 @@ pub(crate) struct Shared {
     /// Its member of `CDN-Loop` (RFC 8586), which no other process has.
     pub(crate) loop_mark: String,
     pub(crate) threads: usize,
+    pub(crate) purges_under_way: AtomicUsize,
     pub(crate) setup: Arc<Published<Setup>>,
     /// Held while the setup is replaced.
     installing: Mutex<()>,
@@ -52,6 +54,7 @@ impl Shared {
             label: format!("hashroute-{}", node.name),
             loop_mark: format!("hashroute-{:016x}", fastrand::u64(..)),
             threads: node.threads.map_or_else(cores, usize::from),
+            purges_under_way: AtomicUsize::new(0),
             setup: Published::new(Arc::new(Setup::load(
                 snapshot.config().clone(),
                 &node.name,

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use cluster::{Certificate, Config, Origin, OriginUrl};
+use cluster::{Certificate, Config, HttpUrl, Origin, Rule};
 use rustls::client::verify_server_name;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::ring::Ticketer;
@@ -39,19 +39,19 @@ pub(crate) fn to_clients(certificates: &[Certificate]) -> Result<Arc<ServerConfi
 }
 
 pub(crate) fn to_origins(config: &Config) -> Result<ClientConfig> {
-    let is_secure =
-        |origin: &Origin| matches!(&origin.url, OriginUrl::Http(url) if url.is_secure());
+    let is_secure = |origin: &Origin| origin.http_url().is_some_and(HttpUrl::is_secure);
+    let has_secure_origin = config.origins.iter().any(is_secure);
     let mut roots = RootCertStore::empty();
-    if config.origins.iter().any(is_secure) {
+    if has_secure_origin || config.http.rules.iter().any(Rule::follows_redirects) {
         roots.add_parsable_certificates(match &config.http.origin_ca {
             Some(path) => read_certificates(path)?,
             None => rustls_native_certs::load_native_certs().certs,
         });
-        ensure!(
-            !roots.is_empty(),
-            "no authority is known to vouch for https origins: install ca-certificates, or set origin_ca"
-        );
     }
+    ensure!(
+        !has_secure_origin || !roots.is_empty(),
+        "no authority is known to vouch for https origins: install ca-certificates, or set origin_ca"
+    );
     Ok(ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()?
         .with_root_certificates(roots)

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use cache_node::{Latest, Object, Snapshot, StrategyDriver};
 use cache_policy::strategy::{Note, Step};
+use cluster::HttpUrl;
 
 use crate::access_log::{Line, Log};
 use crate::counters::{Counter, Recent, Tally};
@@ -98,14 +99,19 @@ impl Worker {
         self.requests_under_way.get()
     }
 
-    /// Accounts for an answer to a client.
+    /// Accounts for an answer to a client. Demand is counted by the `key` and its hash.
     #[inline]
-    pub(crate) fn record(&self, setup: &Setup, hash: u64, line: &Line<'_, impl Fields + ?Sized>) {
+    pub(crate) fn record(
+        &self,
+        setup: &Setup,
+        (key, hash): (&HttpUrl, u64),
+        line: &Line<'_, impl Fields + ?Sized>,
+    ) {
         self.tally.counters.add(Counter::ClientBytes, line.bytes);
         if line.method == "GET" && line.status == http::StatusCode::OK {
             self.recent
                 .borrow_mut()
-                .add(&self.tally, hash, line.url, line.bytes);
+                .add(&self.tally, hash, key.as_str(), line.bytes);
         }
         if setup.node.access_log.is_some() && self.log.borrow_mut().add(line) {
             self.flush();

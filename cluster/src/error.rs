@@ -35,7 +35,11 @@ impl KeyPath {
     /// The offset of the key, or else of the nearest thing around it.
     pub(crate) fn offset(self, text: &str) -> Option<usize> {
         let document = DeTable::parse(text).ok()?;
-        let mut value = document.get_ref().get(self.table)?;
+        let mut names = self.table.split('.');
+        let mut value = document.get_ref().get(names.next()?)?;
+        for name in names {
+            value = value.get_ref().get(name)?;
+        }
         if let DeValue::Array(items) = value.get_ref() {
             value = items.get(self.index).unwrap_or(value);
         }

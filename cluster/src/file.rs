@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use router_common::header::MEMBER_PORT;
 use serde::{Deserialize, Serialize};
 
-use crate::values::{OriginUrl, Size, TimeSpan, as_text, is_default, networks, word_enum};
+use crate::values::{List, OriginUrl, Size, TimeSpan, as_text, is_default, networks, word_enum};
 use crate::{NodeId, Tuning};
 
 /// The version of the file format.
@@ -82,10 +82,16 @@ pub struct Origin {
     pub url: OriginUrl,
     /// The node that fetches from it under `asymmetric` and `multicast`.
     pub egress: Option<String>,
-    /// HTTP: the host that it serves, as `a.test` or `*.a.test`. Any if absent.
-    pub host: Option<String>,
+    /// HTTP: the hosts that it serves, as `a.test` or `*.a.test`. Any if absent.
+    pub host: Option<List<String>>,
     /// HTTP: whether it gets the client's `Host`. If absent, it does when `url` is an IP address.
     pub keep_host: Option<bool>,
+    /// HTTP: whether the path in `url` takes the place of `prefix`, and does not go before it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub strip_prefix: bool,
+    /// HTTP: its share of the load, among those of its prefix that have one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub weight: Option<u16>,
 }
 
 /// A `[[cluster]]`, needed only to give a cluster a `next`.
@@ -408,6 +414,8 @@ impl Origin {
             egress: None,
             host: None,
             keep_host: None,
+            strip_prefix: false,
+            weight: None,
         }
     }
 }

@@ -4,11 +4,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use cache_policy::strategy::StrategyKind;
+use ipnet::IpNet;
+use router_common::ranges::MAX_RANGES;
 use serde::{Deserialize, Serialize};
 
 use crate::error::KeyPath;
 use crate::validate::{Checked, require};
-use crate::{Config, HttpUrl, Origin, OriginUrl, TimeSpan};
+use crate::values::networks;
+use crate::{Config, Rule, TimeSpan, rules};
 
 const MAX_CERTIFICATES: usize = 1024;
 const MAX_CONNECTIONS: u32 = 1_000_000;
@@ -44,9 +47,22 @@ pub struct HttpSettings {
     pub connect_timeout: Option<TimeSpan>,
     /// A PEM file of the authorities that vouch for origins, in place of the system's.
     pub origin_ca: Option<PathBuf>,
+    /// The proxies whose word on a request's client and scheme counts.
+    #[serde(with = "networks", skip_serializing_if = "Vec::is_empty")]
+    pub trusted_proxies: Vec<IpNet>,
+    /// Who may send PURGE. If nobody, that goes to the origin.
+    #[serde(with = "networks", skip_serializing_if = "Vec::is_empty")]
+    pub purge_from: Vec<IpNet>,
     /// What `https` listeners present. The first is for clients that name none of the others.
     #[serde(rename = "certificate", skip_serializing_if = "Vec::is_empty")]
     pub certificates: Vec<Certificate>,
+    /// The rules, of which a later one wins.
+    #[serde(
+        rename = "rule",
+        deserialize_with = "rules::with_offsets",
+        skip_serializing_if = "Vec::is_empty"
+    )]
+    pub rules: Vec<Rule>,
 }
 
 /// An `[[http.certificate]]`.
@@ -71,7 +87,10 @@ impl Default for HttpSettings {
             origin_timeout: TimeSpan(Duration::from_mins(1)),
             connect_timeout: None,
             origin_ca: None,
+            trusted_proxies: Vec::new(),
+            purge_from: Vec::new(),
             certificates: Vec::new(),
+            rules: Vec::new(),
         }
     }
 }
@@ -91,28 +110,7 @@ impl Config {
 
     /// Whether any origin speaks HTTP.
     pub fn serves_http(&self) -> bool {
-        let is_http = |origin: &Origin| matches!(origin.url, OriginUrl::Http(_));
-        self.origins.iter().any(is_http)
-    }
-}
-
-impl Origin {
-    /// An HTTP origin's `host` and `prefix` as one URL. Without a `host`, its host means nothing.
-    pub fn http_pattern(&self) -> Result<HttpUrl, String> {
-        let host = self.host.as_deref().unwrap_or("any");
-        let name = host.strip_prefix("*.").unwrap_or(host);
-        let mut url = HttpUrl::default();
-        if url.set(true, name.as_bytes(), b"/").is_err() || url.host().len() != name.len() {
-            return Err(format!(
-                "the host {host:?} must be like a.test or *.a.test, with no scheme or port"
-            ));
-        }
-        url.set(true, name.as_bytes(), self.prefix.as_bytes())
-            .map_err(|error| format!("the prefix {:?} is wrong: {error}", self.prefix))?;
-        if url.path() != url.target() {
-            return Err(format!("the prefix {:?} cannot hold a query", self.prefix));
-        }
-        Ok(url)
+        (self.origins.iter()).any(|origin| origin.http_url().is_some())
     }
 }
 
@@ -134,7 +132,8 @@ pub(crate) fn check(config: &Config) -> Checked {
         },
     )?;
     settings(&config.http)?;
-    origins(config)?;
+    crate::http_origins::check(config)?;
+    rules::check::all(&config.http.rules)?;
     listeners(config)
 }
 
@@ -163,39 +162,19 @@ fn settings(http: &HttpSettings) -> Checked {
         place("max_connections"),
         || format!("max_connections must be 1 to {MAX_CONNECTIONS}"),
     )?;
+    for (key, networks) in [
+        ("trusted_proxies", &http.trusted_proxies),
+        ("purge_from", &http.purge_from),
+    ] {
+        require(networks.len() <= MAX_RANGES, place(key), || {
+            format!("{key} can have at most {MAX_RANGES} networks")
+        })?;
+    }
     require(
         http.certificates.len() <= MAX_CERTIFICATES,
         place("certificate"),
         || format!("there can be at most {MAX_CERTIFICATES} certificates"),
     )
-}
-
-fn origins(config: &Config) -> Checked {
-    for (index, origin) in config.origins.iter().enumerate() {
-        let table = "origin";
-        let place = |key| KeyPath { table, index, key };
-        if let OriginUrl::Http(url) = &origin.url {
-            let key = |cause: &str| {
-                if cause.starts_with("the host") {
-                    "host"
-                } else {
-                    "prefix"
-                }
-            };
-            origin
-                .http_pattern()
-                .map_err(|cause| (place(key(&cause)), cause))?;
-            require(url.path() == url.target(), place("url"), || {
-                "an origin's URL cannot hold a query".to_owned()
-            })?;
-        } else {
-            let is_plain = origin.host.is_none() && origin.keep_host.is_none();
-            require(is_plain, place("url"), || {
-                "host and keep_host are for HTTP origins only".to_owned()
-            })?;
-        }
-    }
-    Ok(())
 }
 
 fn listeners(config: &Config) -> Checked {

@@ -6,10 +6,14 @@ mod error;
 mod file;
 mod health;
 mod http;
+mod http_origins;
 mod members;
 mod pins;
 mod read;
 mod routes;
+mod rules;
+mod rules_file;
+mod tags;
 mod tuning;
 mod url;
 mod validate;
@@ -22,13 +26,18 @@ pub use error::ConfigError;
 pub use file::{Config, Group, HealthSettings, Node, Origin, ReplyMode, Router, XdpMode};
 pub use health::{HealthWatch, ProbeAnswers};
 pub use http::{Certificate, HttpSettings};
-pub use members::{Members, Sender};
+pub use http_origins::{OriginRoute, OriginTable};
+pub use members::{Members, Networks, Sender};
 pub use pins::Pins;
 pub use read::MAX_FILE_BYTES;
 pub use routes::{Handover, Routes};
+pub use rules::{
+    FieldEdits, KeyPurge, Keys, Rule, RuleMatcher, RuleSet, RuleSettings, is_about_one_request,
+};
+pub use tags::{tags_in, tags_to_purge};
 pub use tuning::Tuning;
 pub use url::{BadUrl, HttpUrl};
-pub use values::{OriginUrl, Size, TimeSpan, network, steering_hash};
+pub use values::{List, OriginUrl, Size, TimeSpan, network, steering_hash};
 pub use view::NodeView;
 
 /// A node's place among the file's `[[node]]` tables.

@@ -94,6 +94,22 @@ impl Members {
     }
 }
 
+/// A set of networks, for quick look-ups.
+pub struct Networks(Option<Box<Ranges>>);
+
+impl Networks {
+    /// Those of a list in a valid file.
+    pub fn new(networks: &[IpNet]) -> Self {
+        Self((!networks.is_empty()).then(|| ranges(networks.iter().copied())))
+    }
+
+    /// Whether one of them has this address.
+    #[inline]
+    pub fn contains(&self, address: IpAddr) -> bool {
+        (self.0.as_ref()).is_some_and(|all| all.contains(Address::new(mapped(address))))
+    }
+}
+
 fn ranges(networks: impl Iterator<Item = IpNet>) -> Box<Ranges> {
     const IPV4: [u128; 2] = [0xFFFF << 32, (1 << 48) - 1];
     let mut bounds = Vec::new();

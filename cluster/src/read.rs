@@ -6,10 +6,11 @@ use std::io::Read;
 use std::path::Path;
 
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
 use crate::error::KeyPath;
 use crate::file::VERSION;
-use crate::{Config, ConfigError, validate};
+use crate::{Config, ConfigError, rules, validate};
 
 /// The largest cluster file.
 pub const MAX_FILE_BYTES: u64 = 128 << 20;
@@ -17,45 +18,13 @@ pub const MAX_FILE_BYTES: u64 = 128 << 20;
 impl Config {
     /// Reads and validates a cluster file.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let read = || {
-            let file = File::open(path)?;
-            let mut bytes = Vec::new();
-            let too_large = file.metadata()?.len() > MAX_FILE_BYTES
-                || file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES;
-            if too_large {
-                Err(std::io::Error::other("a cluster file is at most 128 MiB"))
-            } else {
-                Ok(bytes)
-            }
-        };
-        read()
-            .map_err(|error| ConfigError::new(error.to_string()))
-            .and_then(|bytes| Self::from_bytes(&bytes))
-            .map_err(|error| ConfigError {
-                file: Some(path.display().to_string()),
-                ..error
-            })
+        in_file(path, Self::from_bytes)
     }
 
     /// Parses and validates a cluster file in UTF-8 or UTF-16.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, ConfigError> {
-        let text = decode(bytes)?;
-        let text = if text.contains('\r') {
-            text.replace("\r\n", "\n").replace('\r', "\n").into()
-        } else {
-            text
-        };
-        let config: Self = toml::from_str(&text).map_err(|error| {
-            other_version(&text).unwrap_or_else(|| ConfigError::from_toml(&text, &error))
-        })?;
-        match validate::check(&config) {
-            Ok(()) => Ok(config),
-            Err((key_path, cause)) => Err(ConfigError::at(
-                text.as_bytes(),
-                key_path.offset(&text),
-                cause,
-            )),
-        }
+        let text = text_of(bytes)?;
+        checked(parse(&text)?, &text)
     }
 
     /// Validates a file that was built in memory.
@@ -66,6 +35,55 @@ impl Config {
     /// The file as text.
     pub fn to_toml(&self) -> Result<String, ConfigError> {
         toml::to_string(self).map_err(|error| ConfigError::new(error.to_string()))
+    }
+}
+
+/// Gives `interpret` a file's bytes, and names the file in any error.
+pub(crate) fn in_file<T>(
+    path: &Path,
+    interpret: impl FnOnce(&[u8]) -> Result<T, ConfigError>,
+) -> Result<T, ConfigError> {
+    let read = || {
+        let file = File::open(path)?;
+        let mut bytes = Vec::new();
+        let too_large = file.metadata()?.len() > MAX_FILE_BYTES
+            || file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES;
+        if too_large {
+            Err(std::io::Error::other("a cluster file is at most 128 MiB"))
+        } else {
+            Ok(bytes)
+        }
+    };
+    read()
+        .map_err(|error| ConfigError::new(error.to_string()))
+        .and_then(|bytes| interpret(&bytes))
+        .map_err(|error| ConfigError {
+            file: Some(path.display().to_string()),
+            ..error
+        })
+}
+
+pub(crate) fn text_of(bytes: &[u8]) -> Result<Cow<'_, str>, ConfigError> {
+    let text = decode(bytes)?;
+    Ok(if text.contains('\r') {
+        text.replace("\r\n", "\n").replace('\r', "\n").into()
+    } else {
+        text
+    })
+}
+
+pub(crate) fn parse<T: DeserializeOwned>(text: &str) -> Result<T, ConfigError> {
+    toml::from_str(text).map_err(|error| {
+        other_version(text).unwrap_or_else(|| ConfigError::from_toml(text, &error))
+    })
+}
+
+/// Validates what was read from `text`.
+pub(crate) fn checked(mut config: Config, text: &str) -> Result<Config, ConfigError> {
+    rules::number_lines(&mut config.http.rules, text);
+    match validate::check(&config) {
+        Ok(()) => Ok(config),
+        Err((at, cause)) => Err(ConfigError::at(text.as_bytes(), at.offset(text), cause)),
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
-use crate::{Buckets, Config, NodeId, Pins, Router, steering_hash};
+use crate::{Buckets, Config, Keys, NodeId, Pins, Router, RuleSet};
 
 const DEFAULT_HANDOVER: Duration = Duration::from_mins(10);
 /// How many earlier revisions are asked for a previous home.
@@ -25,6 +25,7 @@ struct Layout {
     ids: FxHashMap<String, NodeId>,
     cluster_of: Vec<usize>,
     clusters: Vec<Cluster>,
+    rules: OnceLock<RuleSet>,
 }
 
 struct Cluster {
@@ -67,6 +68,7 @@ impl Routes {
                 ids,
                 cluster_of,
                 clusters,
+                rules: OnceLock::new(),
             }),
             up,
         }
@@ -84,6 +86,12 @@ impl Routes {
     /// The file.
     pub fn config(&self) -> &Arc<Config> {
         &self.layout.config
+    }
+
+    /// The keys of names under the file's rules.
+    pub fn keys(&self) -> Keys<'_> {
+        let compile = || RuleSet::new(&self.config().http.rules).expect("the file is valid");
+        Keys::with(self.config(), self.layout.rules.get_or_init(compile))
     }
 
     /// Every node's id.
@@ -165,11 +173,10 @@ impl Routes {
             let nodes = || cluster.nodes.iter().map(|&id| (id, config.node(id)));
             let weighted =
                 nodes().map(|(id, node)| (id, node.name.as_str(), node.weight.unwrap_or(1.0)));
-            let pins = nodes().flat_map(|(id, node)| {
-                node.pins
-                    .iter()
-                    .filter_map(move |pin| Some((steering_hash(pin, config.seed).ok()?, id)))
-            });
+            let mut keys = self.keys();
+            let pins = nodes()
+                .flat_map(|(id, node)| node.pins.iter().map(move |pin| (pin, id)))
+                .filter_map(|(pin, id)| Some((keys.steering_hash(pin).ok()?, id)));
             (
                 Buckets::new(weighted, config.seed),
                 Pins::new(&pins.collect::<Vec<_>>()),

@@ -62,6 +62,78 @@ impl HttpUrl {
         Ok(())
     }
 
+    /// Makes this `url` with these parameters, and perhaps with a `host` in place of its authority.
+    #[inline]
+    pub(crate) fn set_like<'a>(
+        &mut self,
+        url: &Self,
+        host: Option<&str>,
+        parameters: impl Iterator<Item = &'a str>,
+    ) {
+        self.text.clear();
+        self.text.push_str(&url.text[..url.host_at]);
+        self.text.push_str(host.unwrap_or(url.authority()));
+        self.host_at = url.host_at;
+        self.port_at = host.map_or(url.port_at, |_| self.text.len());
+        self.path_at = self.text.len();
+        self.text.push_str(url.path());
+        self.query_at = self.text.len();
+        for parameter in parameters {
+            let is_first = self.text.len() == self.query_at;
+            self.text.push(if is_first { '?' } else { '&' });
+            self.text.push_str(parameter);
+        }
+    }
+
+    /// The same URL with `https`, or with `http`.
+    #[must_use]
+    pub fn with_scheme(&self, secure: bool) -> Self {
+        let mut url = Self::default();
+        let made = url.set(
+            secure,
+            self.authority().as_bytes(),
+            self.target().as_bytes(),
+        );
+        made.map_or_else(|_| self.clone(), |()| url)
+    }
+
+    /// An origin's URL, whose host may be `*`.
+    pub(crate) fn of_origin(text: &str) -> Result<Self, BadUrl> {
+        let Some((scheme, rest)) = text
+            .split_once("://")
+            .filter(|parts| parts.1.starts_with('*'))
+        else {
+            return text.parse();
+        };
+        let mut url: Self = format!("{scheme}://a{}", &rest[1..]).parse()?;
+        if url.host() != "a" {
+            return Err(BadUrl::Host);
+        }
+        url.text.replace_range(url.host_at..url.port_at, "*");
+        Ok(url)
+    }
+
+    /// Whether `text` is a host, with no port.
+    pub(crate) fn is_host(text: &str) -> bool {
+        let mut url = Self::default();
+        url.set(true, text.as_bytes(), b"/").is_ok() && url.host().len() == text.len()
+    }
+
+    /// The same, or `*.` and a domain. No IP address is under such a domain, however it is written.
+    pub(crate) fn is_host_or_domain(text: &str) -> bool {
+        let Some(domain) = text.strip_prefix("*.") else {
+            return Self::is_host(text);
+        };
+        let top = domain.rsplit('.').next().unwrap_or_default();
+        Self::is_host(domain) && top.starts_with(|first: char| first.is_ascii_alphabetic())
+    }
+
+    /// Part of a path with its escapes in normal form, unless a `%` starts none.
+    pub(crate) fn with_normal_escapes(text: &str) -> Option<String> {
+        let mut url = Self::default();
+        url.push_escaped(text.as_bytes()).then_some(url.text)
+    }
+
     fn push_authority(&mut self, authority: &[u8], default_port: u16) -> Result<(), BadUrl> {
         let colon = authority.iter().rposition(|&byte| byte == b':');
         let (host, port) = match colon.filter(|_| !authority.ends_with(b"]")) {
@@ -179,6 +251,12 @@ impl HttpUrl {
         &self.text[self.host_at..self.path_at]
     }
 
+    /// The port, which may be the scheme's own.
+    pub fn port(&self) -> u16 {
+        let digits = self.text[self.port_at..self.path_at].trim_start_matches(':');
+        (digits.parse()).unwrap_or(if self.is_secure() { 443 } else { 80 })
+    }
+
     /// The scheme and the authority, with no slash after them.
     pub fn root(&self) -> &str {
         &self.text[..self.path_at]
@@ -187,6 +265,11 @@ impl HttpUrl {
     /// The path.
     pub fn path(&self) -> &str {
         &self.text[self.path_at..self.query_at]
+    }
+
+    /// What follows the `?`, if there is one.
+    pub fn query(&self) -> Option<&str> {
+        self.text.get(self.query_at + 1..)
     }
 
     /// The path and the query.

@@ -11,7 +11,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::error::{KeyPath, closest};
 use crate::file::VERSION;
-use crate::{Config, Node, OriginUrl, Router, Size, steering_hash};
+use crate::{Config, Keys, Node, OriginUrl, Router, Size};
 
 const MAX_ROUTERS: usize = 1024;
 const MAX_ORIGINS: usize = 4096;
@@ -406,6 +406,7 @@ fn pins(config: &Config) -> Checked {
     require(total <= MAX_PINS, KeyPath::top("node"), || {
         format!("there are {total} pins, and the most is {MAX_PINS}")
     })?;
+    let mut keys = Keys::new(config);
     let mut owners = FxHashMap::<&str, FxHashMap<u64, usize>>::default();
     for (index, node) in config.nodes.iter().enumerate() {
         let at = KeyPath {
@@ -415,7 +416,7 @@ fn pins(config: &Config) -> Checked {
         };
         let owners = owners.entry(&node.cluster).or_default();
         for pin in &node.pins {
-            let hash = steering_hash(pin, config.seed).map_err(|cause| (at, cause))?;
+            let hash = keys.steering_hash(pin).map_err(|cause| (at, cause))?;
             let owner = *owners.entry(hash).or_insert(index);
             require(
                 owner == index || config.strategy == StrategyKind::Static,

@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Display};
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Deref;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -12,12 +13,14 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use crate::{BadUrl, HttpUrl};
 
 const NDN_PORT: u16 = 6363;
+const MAX_LIST_LEN: usize = 256;
+const MAX_ITEM_BYTES: usize = 1024;
 
 pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
-/// The steering hash of an NDN name or of an HTTP cache key, given as text.
+/// The steering hash of an NDN name or of an HTTP cache key, given as text. See [`crate::Keys`] for URLs.
 pub fn steering_hash(name: &str, seed: u64) -> Result<u64, String> {
     match name.parse::<HttpUrl>() {
         Ok(url) => return Ok(url.steering_hash(seed)),
@@ -74,6 +77,97 @@ pub(crate) mod networks {
             .iter()
             .map(|text| super::network(text).map_err(de::Error::custom))
             .collect()
+    }
+}
+
+/// Values that are written as a list, or as the only one.
+#[derive(Clone, Debug, PartialEq)]
+pub struct List<T>(Vec<T>);
+
+impl<T> Default for List<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T> Deref for List<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T: FromStr<Err: Display>> List<T> {
+    pub(crate) fn read(value: toml::Value) -> Result<Self, String> {
+        let items = match value {
+            toml::Value::Array(items) => items,
+            toml::Value::Boolean(false) => Vec::new(),
+            only => vec![only],
+        };
+        if items.len() > MAX_LIST_LEN {
+            return Err(format!("a list can have at most {MAX_LIST_LEN} values"));
+        }
+        let read = |item| {
+            let text = match item {
+                toml::Value::String(text) => text,
+                toml::Value::Integer(number) => number.to_string(),
+                _ => return Err("this needs text in quotes, or a list of such".to_owned()),
+            };
+            if text.len() > MAX_ITEM_BYTES {
+                return Err(format!("a value can have at most {MAX_ITEM_BYTES} bytes"));
+            }
+            text.trim().parse().map_err(|error| format!("{error}"))
+        };
+        items
+            .into_iter()
+            .map(read)
+            .collect::<Result<_, _>>()
+            .map(Self)
+    }
+}
+
+impl<T: Display> Display for List<T> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.iter().map(T::to_string).collect::<Vec<_>>().join(", "))
+    }
+}
+
+impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for List<T> {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        Self::read(toml::Value::deserialize(input)?).map_err(de::Error::custom)
+    }
+}
+
+impl<T: Display> Serialize for List<T> {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        match &self[..] {
+            [only] => out.collect_str(only),
+            all => out.collect_seq(all.iter().map(T::to_string)),
+        }
+    }
+}
+
+/// A value, or `false` for none.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct OrFalse<T>(pub(crate) Option<T>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for OrFalse<T> {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        match toml::Value::deserialize(input)? {
+            toml::Value::Boolean(false) => Ok(Self(None)),
+            value => (T::deserialize(value).map(|value| Self(Some(value))))
+                .map_err(|error| de::Error::custom(error.message())),
+        }
+    }
+}
+
+impl<T: Serialize> Serialize for OrFalse<T> {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        match &self.0 {
+            Some(value) => value.serialize(out),
+            None => out.serialize_bool(false),
+        }
     }
 }
 
@@ -165,6 +259,24 @@ impl<'de> Deserialize<'de> for TimeSpan {
     }
 }
 
+impl Display for TimeSpan {
+    /// In the largest unit that it is a whole number of, since months and years are no round times.
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let units = [
+            (86_400_000, "d"),
+            (3_600_000, "h"),
+            (60_000, "m"),
+            (1000, "s"),
+            (1, "ms"),
+        ];
+        let millis = self.0.as_millis();
+        let whole =
+            (units.into_iter()).find(|&(unit, _)| millis >= unit && millis.is_multiple_of(unit));
+        let (unit, name) = whole.unwrap_or((1, "s"));
+        write!(out, "{}{name}", millis / unit)
+    }
+}
+
 impl Serialize for TimeSpan {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         out.collect_str(&humantime::format_duration(self.0))
@@ -195,8 +307,7 @@ impl FromStr for OriginUrl {
                     format!("{text:?} needs an IP address and port, as in udp://198.18.0.1:7000")
                 })
             }
-            "http" | "https" => text
-                .parse()
+            "http" | "https" => HttpUrl::of_origin(text)
                 .map(Self::Http)
                 .map_err(|error| format!("{text:?} is wrong: {error}")),
             _ => Err(format!(

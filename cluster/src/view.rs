@@ -3,7 +3,7 @@
 use cache_policy::strategy::{Member, StrategyKind, View};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::{NodeId, Routes, steering_hash};
+use crate::{NodeId, Routes};
 
 /// One step toward the origin.
 #[derive(Clone, Copy)]
@@ -73,9 +73,11 @@ impl NodeView {
             ways: ways
                 .filter_map(|(ingress, home)| routes.id(ingress).zip(routes.id(home)))
                 .collect(),
-            placed: pins
-                .filter_map(|pin| steering_hash(pin, config.seed).ok())
-                .collect(),
+            placed: {
+                let mut keys = routes.keys();
+                pins.filter_map(|pin| keys.steering_hash(pin).ok())
+                    .collect()
+            },
             allotments: FxHashMap::default(),
             virtual_capacity: 0,
             routes,

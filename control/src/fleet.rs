@@ -109,11 +109,10 @@ impl Fleet {
         outcome.done.into_values().collect()
     }
 
-    /// Removes a name, or all under it, everywhere. Gives the entries that each member removed.
-    pub fn purge(&self, name: &str, prefix: bool) -> Result<Outcome<u64>> {
-        let is_ndn = matches!(name.parse()?, Target::Ndn(_));
-        let name = name.to_owned();
-        let request = json!(PurgeRequest { name, prefix });
+    /// Purges everywhere. Gives the entries that each member removed.
+    pub fn purge(&self, request: &PurgeRequest) -> Result<Outcome<u64>> {
+        let is_ndn = matches!(request.understand(None)?.target, Target::Ndn(_));
+        let (prefix, request) = (request.prefix, json!(request));
         let client = self.client(if prefix {
             PREFIX_PATIENCE
         } else {

@@ -1,11 +1,13 @@
 //! The loops that notice a new cluster file. Each has a thread to itself.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
 
 use anyhow::Result;
+use cluster::Config;
 
 use crate::Etcd;
 use crate::etcd::Contents;
@@ -22,21 +24,47 @@ const RESYNC_INTERVAL: Duration = Duration::from_mins(1);
 
 /// Differs whenever the file at a path may differ.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct FileVersion(Option<(u64, u64, i64, i64)>);
+struct FileVersion(Option<(u64, u64, i64, i64)>);
 
 impl FileVersion {
-    pub(crate) fn of(path: &Path) -> Self {
+    fn of(path: &Path) -> Self {
         let file = path.metadata().ok();
         Self(file.map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec())))
     }
 }
 
-/// Reloads at each hang-up, and when the file differs from the one `read` and has come to rest:
+type Load = dyn Fn(&Path) -> Result<Config> + Send;
+
+/// A cluster file or a rules file, and how to make a member's settings of it.
+pub(crate) struct FollowedFile {
+    path: PathBuf,
+    read: FileVersion,
+    load: Box<Load>,
+}
+
+impl FollowedFile {
+    /// Call this before the file is first read, so that no change goes unseen.
+    pub(crate) fn new(
+        path: PathBuf,
+        load: impl Fn(&Path) -> Result<Config> + Send + 'static,
+    ) -> Self {
+        Self {
+            read: FileVersion::of(&path),
+            load: Box::new(load),
+            path,
+        }
+    }
+}
+
+/// Reloads at each hang-up, and when the file differs from the one that was read and has come to rest:
 /// the first half of a file that is still being written may well be valid.
 pub(crate) fn file(
     running: &RunningMember,
-    path: &Path,
-    mut read: FileVersion,
+    FollowedFile {
+        path,
+        mut read,
+        load,
+    }: FollowedFile,
     hangups: &Receiver<Request>,
 ) {
     let mut previous = read;
@@ -45,11 +73,12 @@ pub(crate) fn file(
             Err(RecvTimeoutError::Disconnected) => return,
             hangup => hangup.ok(),
         };
-        let version = FileVersion::of(path);
+        let version = FileVersion::of(&path);
         if request.is_some() || (version != read && version == previous) {
             read = version;
             // A refusal is logged and shown in the status.
-            let outcome = running.reload(|now| Revision::of_file(path, now.drains.clone()));
+            let outcome = running
+                .reload(|now| Revision::of_config(Arc::new(load(&path)?), now.drains.clone()));
             request.unwrap_or_default().answer(outcome);
         }
         previous = version;

@@ -8,6 +8,7 @@ mod admin;
 mod drain_log;
 mod drains;
 mod etcd;
+mod explanation;
 mod fleet;
 mod follow;
 mod gossip;
@@ -26,7 +27,7 @@ mod saved;
 mod source;
 mod status;
 
-pub use admin::{Contact, Role};
+pub use admin::{Contact, PurgeRequest, Role};
 pub use etcd::{Etcd, Published};
 pub use fleet::Fleet;
 pub use location::Location;

@@ -3,18 +3,23 @@
 use std::fmt;
 
 use anyhow::{Result, anyhow};
-use cluster::{Routes, steering_hash};
+use cluster::Routes;
 use serde::Serialize;
 
 use crate::Target;
+use crate::explanation::Explanation;
 
-/// A name's hash and homes. It is shown as the hash, then the homes, on one line.
+/// A name's hash and homes. It is shown as the hash, then the homes, on one line, and any
+/// explanation under that.
 #[derive(Debug, Serialize)]
 pub struct Location {
     /// The steering hash, in hexadecimal.
     pub(crate) hash: String,
     /// One for each cluster.
     pub(crate) homes: Vec<Home>,
+    /// How a request for it is handled, if it is a URL and that was asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    request: Option<Explanation>,
 }
 
 #[derive(Debug, Serialize)]
@@ -30,7 +35,10 @@ impl Location {
     pub fn find(routes: &Routes, name: &str) -> Result<Self> {
         name.parse::<Target>()?;
         let config = routes.config();
-        let hash = steering_hash(name.trim(), config.seed).map_err(|cause| anyhow!(cause))?;
+        let hash = routes
+            .keys()
+            .steering_hash(name.trim())
+            .map_err(|cause| anyhow!(cause))?;
         let firsts = routes
             .ids()
             .filter(|&id| routes.nodes_in(routes.cluster_of(id))[0] == id);
@@ -46,7 +54,17 @@ impl Location {
         Ok(Self {
             hash: format!("{hash:016x}"),
             homes: firsts.map(home).collect(),
+            request: None,
         })
+    }
+
+    /// The same, and for a URL how a request with cookies of these names is handled.
+    pub fn explain(routes: &Routes, name: &str, cookies: &[String]) -> Result<Self> {
+        let mut location = Self::find(routes, name)?;
+        if let Target::Http(url) = name.parse()? {
+            location.request = Some(Explanation::of(routes, &url, cookies));
+        }
+        Ok(location)
     }
 }
 
@@ -64,6 +82,6 @@ impl fmt::Display for Location {
             let pinned = if *pinned { " (pinned)" } else { "" };
             write!(out, " {}{colon}{node}{pinned}", cluster.escape_debug())?;
         }
-        Ok(())
+        self.request.iter().try_for_each(|request| request.fmt(out))
     }
 }

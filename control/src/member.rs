@@ -103,21 +103,25 @@ pub struct Demand {
 /// What to remove from the caches.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Purge {
-    /// The name or URL.
+    /// The name, the URL or the tags.
     pub target: Target,
     /// Whether all that starts with it goes too.
     pub prefix: bool,
+    /// Whether HTTP responses are only made stale.
+    pub soft: bool,
     /// Given by a caller that tells every member itself, routers included, and the same for each.
     pub id: Option<u64>,
 }
 
-/// A name in either protocol.
+/// A name in either protocol, or tags.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Target {
     /// An NDN name.
     Ndn(ndn::Name),
     /// An HTTP URL.
     Http(cluster::HttpUrl),
+    /// Tags of HTTP responses. No text parses as these.
+    Tags(Vec<Vec<u8>>),
 }
 
 impl FromStr for Target {

@@ -4,7 +4,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{self, UnixDatagram};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
@@ -17,7 +17,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use crate::admin::Token;
 use crate::drain_log::DrainLog;
 use crate::drains::Drains;
-use crate::follow::{self, FileVersion};
+use crate::follow::{self, FollowedFile};
 use crate::reload::{self, Request};
 use crate::revision::Revision;
 use crate::running::{Identity, InForce, RunningMember};
@@ -33,7 +33,7 @@ pub struct Process {
     identity: Identity,
     in_force: InForce,
     drain_log: DrainLog,
-    file_version: Option<FileVersion>,
+    followed: Option<FollowedFile>,
     listener: Option<TcpListener>,
     /// Hang-up, terminate and interrupt: caught from now on, and acted on once the member runs.
     signals: [Signal; 3],
@@ -48,16 +48,18 @@ impl Process {
             tracing::warn!(cause = %format!("{error:#}"), "starting without the saved state");
             Saved::default()
         });
-        let (file_version, mut revision) = match &source {
+        let (followed, mut revision) = match &source {
             Source::File(path) => (
-                Some(FileVersion::of(path)),
+                Some(FollowedFile::new(path.clone(), |path| {
+                    Ok(Config::load(path)?)
+                })),
                 Revision::of_file(path, saved.drains.clone())?,
             ),
             Source::Etcd(etcd) => (None, newest_or_saved(etcd, &saved)?),
         };
         let address = Contact::admin_of(&revision.written, name, role)?;
         let mut drain_log = DrainLog::default();
-        if file_version.is_some() {
+        if followed.is_some() {
             drain_log = caught_up(&saved, &revision.written, name)?;
             revision.drains = drain_log.drains(&revision.written);
             if revision.drains != saved.drains || drain_log != saved.drain_log {
@@ -68,20 +70,32 @@ impl Process {
         let process = Self::with(name, role, Some((source, state)), revision, address)?;
         Ok(Self {
             drain_log,
-            file_version,
+            followed,
             ..process
         })
     }
 
-    /// For the only node of a cluster that has no file. Its admin API is at `admin`, if given.
-    pub fn alone(config: Config, admin: Option<SocketAddr>) -> Result<Self> {
+    /// For the only node of a cluster that has no cluster file. `read` gives its settings, and does
+    /// so again when the file `rules` changes. Its admin API is at `admin`, if given.
+    pub fn alone(
+        read: impl Fn() -> Result<Config> + Clone + Send + 'static,
+        rules: Option<PathBuf>,
+        admin: Option<SocketAddr>,
+    ) -> Result<Self> {
+        let read_again = read.clone();
+        let followed = rules.map(|path| FollowedFile::new(path, move |_| read_again()));
+        let config = read()?;
         let name = config.nodes[0].name.clone();
         let address = admin.map_or(
             AdminAddress::Default([admin::DEFAULT_ADDRESS; 2]),
             AdminAddress::Given,
         );
         let revision = Revision::of_config(Arc::new(config), Drains::default())?;
-        Self::with(&name, Role::Node, None, revision, address)
+        let process = Self::with(&name, Role::Node, None, revision, address)?;
+        Ok(Self {
+            followed,
+            ..process
+        })
     }
 
     fn with(
@@ -115,7 +129,7 @@ impl Process {
             },
             in_force,
             drain_log: DrainLog::default(),
-            file_version: None,
+            followed: None,
             listener: admin::bind(address)?,
             signals,
             runtime,
@@ -133,8 +147,9 @@ impl Process {
         let running = RunningMember::new(self.identity, self.in_force, self.drain_log, member);
         let running = Arc::new(running);
         let (reload, hangups) = mpsc::sync_channel(1);
-        start_following(&running, self.file_version, hangups).context("cannot start a thread")?;
-        if running.identity.source.is_some() {
+        let can_reload = running.identity.source.is_some() || self.followed.is_some();
+        start_following(&running, self.followed, hangups).context("cannot start a thread")?;
+        if can_reload {
             take_reload_requests(reload.clone());
         }
         let result = self.runtime.block_on(async {
@@ -194,7 +209,7 @@ fn newest_or_saved(etcd: &Etcd, saved: &Saved) -> Result<Revision> {
 
 fn start_following(
     running: &Arc<RunningMember>,
-    file_version: Option<FileVersion>,
+    followed: Option<FollowedFile>,
     hangups: Receiver<Request>,
 ) -> Result<()> {
     let spawn = |name: &str, work: Box<dyn FnOnce(&RunningMember) + Send>| {
@@ -211,11 +226,13 @@ fn start_following(
     };
     spawn("history", Box::new(sample))?;
     let source = running.identity.source.as_ref();
-    match (source.map(|(source, _)| source.clone()), file_version) {
-        (Some(Source::File(path)), Some(file_version)) => {
-            let follow = move |running: &_| follow::file(running, &path, file_version, &hangups);
+    match (source.map(|(source, _)| source.clone()), followed) {
+        (source, Some(file)) => {
+            let follow = move |running: &_| follow::file(running, file, &hangups);
             spawn("reload", Box::new(follow))?;
-            spawn("gossip", Box::new(gossip::run))?;
+            if source.is_some() {
+                spawn("gossip", Box::new(gossip::run))?;
+            }
         }
         (Some(Source::Etcd(etcd)), _) => {
             let same = etcd.clone();

@@ -19,7 +19,7 @@ impl Naming {
     pub(crate) fn new(config: &Config) -> Self {
         let host = |origin: &cluster::Origin| match (&origin.url, &origin.host) {
             (OriginUrl::Udp(_), _) => None,
-            (_, Some(host)) => Some(host.replace('*', "www")),
+            (_, Some(hosts)) => Some(hosts.first()?.replace('*', "www")),
             (OriginUrl::Http(url), None) => Some(url.authority().to_owned()),
         };
         let hosts: Option<Vec<_>> = config.origins.iter().map(host).collect();

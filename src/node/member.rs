@@ -7,7 +7,7 @@ use anyhow::Result;
 use cache_http::Counter as HttpCounter;
 use cache_ndn::Counter;
 use cache_node::Node;
-use cache_node::invalidation::Invalidations;
+use cache_node::invalidation::{Invalidations, PurgeOrder, Scope};
 use cache_store::{Store, now_ms};
 use cluster::{Config, HOT_NAME_LEASE, Router};
 use control::{Demand, Member, Metrics, Purge, Report, Target, Totals, Trouble};
@@ -336,13 +336,24 @@ impl Member for NodeMember {
     }
 
     fn purge(&self, purge: &Purge) -> Result<u64> {
-        let key = match &purge.target {
-            Target::Ndn(name) => cache_ndn::Server::store_key(name),
-            Target::Http(url) => cache_http::Server::store_key(url),
+        let snapshot = self.node.core().snapshot();
+        let orders = match &purge.target {
+            Target::Ndn(name) => vec![PurgeOrder {
+                key: cache_ndn::Server::store_key(name),
+                scope: if purge.prefix {
+                    Scope::Prefix
+                } else {
+                    Scope::Key
+                },
+                is_soft: false,
+            }],
+            Target::Http(url) => {
+                cache_http::url_orders(&mut snapshot.routes().keys(), url, purge.prefix, purge.soft)
+            }
+            Target::Tags(tags) => cache_http::tag_orders(tags.clone(), purge.soft),
         };
         let id = purge.id.unwrap_or_else(|| fastrand::u64(..));
-        let purged = self.invalidations().purge(&key, purge.prefix, id)?;
-        let snapshot = self.node.core().snapshot();
+        let purged = self.invalidations().purge(&orders, id)?;
         let has_hot_names = |router: &Router| router.hot_entries.is_some_and(|most| most > 0);
         // Nobody tells the routers, whose copies lapse unless a node renews them.
         if purge.id.is_none()

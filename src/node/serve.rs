@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use cache_policy::PolicyKind;
-use cluster::{Config, Node, Origin, OriginUrl, Size};
+use cluster::{Config, Origin, OriginUrl, Size};
 use control::Process;
 use ipnet::IpNet;
 use nix::sys::socket::SockaddrStorage;
@@ -17,9 +17,10 @@ use crate::address;
 const NAME: &str = "local";
 
 /// Run one cache, with no cluster file and no root
-#[derive(Debug, clap::Args)]
+#[derive(Clone, Debug, clap::Args)]
 #[command(after_help = "Examples:
   hashroute serve --http-origin http://127.0.0.1:9000
+  hashroute serve --rules mirror.toml --http-listen 0.0.0.0:80
   hashroute serve --ndn-socket /run/nfd/nfd.sock
   hashroute serve --ndn-origin udp://127.0.0.1:7000
   hashroute serve --ndn-origin udp://198.18.0.1:7000 --ndn-listen 0.0.0.0:6363 \\
@@ -65,14 +66,34 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    super::run_until_stopped(
-        Process::alone(config(args)?, args.admin_listen)?,
-        NAME,
-        false,
-    )
+    let (base, own) = (without_http(args)?, args.clone());
+    let read = move || config(&own, base.clone());
+    let process = Process::alone(read, args.http.rules.clone(), args.admin_listen)?;
+    super::run_until_stopped(process, NAME, false)
 }
 
-fn config(args: &Args) -> Result<Config> {
+/// Adds the origins, and the rules file as it is now.
+fn config(args: &Args, mut config: Config) -> Result<Config> {
+    let add_flags = |config: &mut Config| {
+        let ndn_origin = |&address| Origin::new("/", OriginUrl::Udp(address));
+        (config.origins).extend(args.ndn_origin.iter().map(ndn_origin));
+        args.http.add_to(config);
+    };
+    if let Some(path) = &args.http.rules {
+        config = config.with_rules(path, add_flags)?;
+        for warning in config.warnings() {
+            tracing::warn!("{}: {warning}", path.display());
+        }
+    } else {
+        add_flags(&mut config);
+        config.validate()?;
+    }
+    // No member sends to a lone node, so the rules for a member's address do not bind it.
+    config.nodes[0].listen = args.ndn_listen;
+    Ok(config)
+}
+
+fn without_http(args: &Args) -> Result<Config> {
     let attached = attached_networks()?;
     let listen = args.ndn_listen;
     for origin in &args.ndn_origin {
@@ -86,25 +107,17 @@ fn config(args: &Args) -> Result<Config> {
     }
     let store = args.store.clone().or_else(default_store);
     let store = store.context("HOME is not set, so --store must name a folder")?;
-    let mut config = Config::new(if args.allow.is_empty() {
+    let mut config = Config::of_one_node(NAME, &store, args.capacity);
+    config.allow = if args.allow.is_empty() {
         IpNet::aggregate(&attached)
     } else {
         args.allow.clone()
-    });
+    };
     config.policy = args.policy;
-    let ndn_origin = |&address| Origin::new("/", OriginUrl::Udp(address));
-    config
-        .origins
-        .extend(args.ndn_origin.iter().map(ndn_origin));
-    // No member sends to a lone node, so the rules for a member's address do not bind it.
-    let mut node = Node::new(NAME, (Ipv4Addr::LOCALHOST, 1).into(), store, args.capacity);
+    let node = &mut config.nodes[0];
     node.threads = args.threads;
     node.ndn_socket.clone_from(&args.ndn_socket);
     (node.ndn_tcp, node.ndn_websocket) = (args.ndn_tcp, args.ndn_websocket);
-    config.nodes.push(node);
-    args.http.add_to(&mut config);
-    config.validate()?;
-    config.nodes[0].listen = listen;
     Ok(config)
 }
 

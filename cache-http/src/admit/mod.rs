@@ -6,16 +6,16 @@ pub(crate) mod displace;
 #[cfg(test)]
 mod tests;
 
-use cluster::HttpSettings;
+use cluster::{HttpSettings, is_about_one_request};
 use http::StatusCode;
 
 pub(crate) use self::describe::Candidate;
 use crate::meta::{CacheMeta, CachedResponse, SHAPE_FIELD};
 use crate::request::Request;
 use crate::semantics::date::date_ms;
-use crate::semantics::directives::{Directives, MAX_SECONDS};
+use crate::semantics::directives::Directives;
 use crate::semantics::fields::{has_token, is_live_stream};
-use crate::semantics::freshness::{Freshness, stated_age, stated_lifetime};
+use crate::semantics::freshness::{Freshness, millis, stated_age, stated_lifetime};
 use crate::semantics::headers::{Headers, is_named};
 use crate::semantics::vary;
 
@@ -46,6 +46,7 @@ pub(crate) struct Exchange<'a> {
     /// What it would replace.
     pub(crate) stored: Option<&'a CacheMeta>,
     pub(crate) sent_at: u64,
+    pub(crate) is_from_member: bool,
 }
 
 impl Admission {
@@ -124,10 +125,9 @@ impl Exchange<'_> {
     /// Whether it follows from something in the request that is no part of the key.
     fn is_about_one_request(&self) -> bool {
         let request = self.request;
-        matches!(
-            self.status().as_u16(),
-            ..200 | 304 | 401..=403 | 406..=409 | 411..=413 | 415..=431 | 505 | 511
-        ) || request.directives.no_store
+        is_about_one_request(self.status().as_u16())
+            || request.may_fail_apart(self.status(), self.headers())
+            || request.directives.no_store
             || request.host != request.url.authority()
             || vary::is_evaded(self.headers(), &request.headers)
             || !self.candidate.is_complete_enough()
@@ -152,10 +152,8 @@ impl Exchange<'_> {
         } else {
             directives.no_store
         };
-        let is_authorized = self.request.headers.contains("authorization");
-        forbids_storing
-            || directives.private
-            || (is_authorized && !is_for_all && !directives.must_revalidate)
+        ((forbids_storing || directives.private) && !self.request.rules.share_private)
+            || (self.request.needs_authorization() && !is_for_all && !directives.must_revalidate)
             || (guards_cookie && !is_for_all && !directives.targeted)
             || !vary::can_be_matched(self.headers())
     }
@@ -168,8 +166,16 @@ impl Exchange<'_> {
     ) -> Option<(Freshness, bool)> {
         let (headers, received_at) = (self.headers(), self.received_at());
         let date = date_ms(headers, "date").unwrap_or(received_at);
-        let lifetime = self.lifetime(directives, date, settings)?;
-        let forbids_stale = directives.no_cache
+        // An origin may let such a response be stored only because each use is validated.
+        let by_rule = (self.request.rules.lifetime(self.status().as_u16()))
+            .filter(|_| !self.request.needs_authorization());
+        let lifetime = match by_rule.map(millis) {
+            Some(_) if is_live_stream(headers) => None,
+            Some(0) => self.if_always_validated(directives),
+            Some(lifetime) => Some(lifetime),
+            None => self.lifetime(directives, date, settings),
+        }?;
+        let forbids_stale = (directives.no_cache && by_rule.is_none_or(|time| time.is_zero()))
             || directives.must_revalidate
             || directives.proxy_revalidate
             || (lifetime == 0 && self.may_be_personal(directives));
@@ -181,15 +187,20 @@ impl Exchange<'_> {
         let delay = received_at.saturating_sub(self.sent_at);
         let freshness = Freshness {
             received_at,
-            // `Date` drops the fraction of its second, which is no sign of age.
-            initial_age: (stated_age(headers) + delay)
-                .max(received_at.saturating_sub(date) / 1000 * 1000),
+            initial_age: match by_rule {
+                // It counts from the origin's answer, however long a CDN there has had it.
+                Some(_) => u64::from(self.is_from_member) * stated_age(headers) + delay,
+                // `Date` drops the fraction of its second, which is no sign of age.
+                None => (stated_age(headers) + delay)
+                    .max(received_at.saturating_sub(date) / 1000 * 1000),
+            },
             lifetime,
             while_revalidating: stated(directives.stale_while_revalidate).unwrap_or(0),
             if_error: stated(directives.stale_if_error)
                 .or(configured.map(|span| span.0.as_millis() as u64))
                 .unwrap_or(0),
             never_stale,
+            is_by_rule: by_rule.is_some(),
         };
         let age = freshness.initial_age - delay;
         let is_of_use = age < lifetime + freshness.while_revalidating.max(freshness.if_error)
@@ -209,16 +220,19 @@ impl Exchange<'_> {
             None if !directives.no_cache => {
                 (!may_be_personal).then(|| self.guessed_lifetime(date, settings))
             }
-            // Each use is validated, but only a tag can tell one user's page from another's.
-            _ => (!may_be_personal || headers.contains("etag")).then_some(0),
+            _ => self.if_always_validated(directives),
         }
+    }
+
+    /// Each use is validated, but only a tag can tell one user's page from another's.
+    fn if_always_validated(&self, directives: &Directives) -> Option<u64> {
+        (!self.may_be_personal(directives) || self.headers().contains("etag")).then_some(0)
     }
 
     fn guessed_lifetime(&self, date: u64, settings: &HttpSettings) -> u64 {
         let modified = date_ms(self.headers(), "last-modified").unwrap_or(u64::MAX);
         let by_date = date.saturating_sub(modified) / 10;
-        let configured =
-            (settings.default_lifetime).map(|span| span.0.as_secs().min(MAX_SECONDS) * 1000);
+        let configured = (settings.default_lifetime).map(|span| millis(span.0) / 1000 * 1000);
         if self.status().is_success() {
             configured.unwrap_or(by_date.min(MAX_GUESS_MS))
         } else {

@@ -31,6 +31,7 @@ fn offer(
         candidate: &candidate,
         stored: stored.map(|stored| &stored.meta),
         sent_at: NOW,
+        is_from_member: false,
     };
     let settings = HttpSettings {
         default_lifetime: Some(TimeSpan(std::time::Duration::from_hours(1))),

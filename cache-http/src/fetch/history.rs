@@ -64,7 +64,7 @@ pub(crate) fn is_origin_failing(session: &Session) -> bool {
     let (now, routes) = (now_ms(), &session.upstream.setup.routes);
     let since = now.saturating_sub(failing_ms(session));
     session.shared().failing.has(session.key.hash, now)
-        || (routes.find(&session.request.url)).is_some_and(|route| route.is_silent_since(since))
+        || routes.is_silent_since(&session.request.url, since)
 }
 
 pub(super) fn note_failure(session: &Session, has_failed: bool) {

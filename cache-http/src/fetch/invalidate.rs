@@ -10,10 +10,10 @@ use http::Method;
 
 use super::send::{request_with, to_member};
 use crate::admit::displace;
-use crate::key;
 use crate::meta::CachedResponse;
 use crate::response::Response;
 use crate::semantics::headers::Headers;
+use crate::semantics::reference;
 use crate::session::Session;
 use crate::upstream::note::Purpose;
 use crate::upstream::{UpstreamRequest, origins};
@@ -26,10 +26,10 @@ pub(super) async fn after_change(session: &Session, response: &Headers) {
     let own = &session.request.url;
     let mut urls = vec![own.clone()];
     for name in ["location", "content-location"] {
-        let reference = response
+        let text = response
             .get(name)
-            .and_then(|text| str::from_utf8(text).ok());
-        let url = reference.and_then(|reference| resolve(own, reference));
+            .and_then(|text| reference::resolve(own, text));
+        let url = text.and_then(|text| text.parse::<HttpUrl>().ok());
         urls.extend(url.filter(|url| url.authority() == own.authority() && !urls.contains(url)));
     }
     join_all(urls.iter().map(|url| everywhere(session, url, None, true))).await;
@@ -44,7 +44,9 @@ pub(super) async fn if_gone(
     permit: Option<&mut StorePermit>,
 ) -> bool {
     let is_known = stored.is_some_and(|old| displace::says_gone(old.meta.status));
-    if response.is_from_member || is_known || !displace::says_gone(response.status) {
+    // With a token that has run out, it says nothing of the content.
+    let is_news = !is_known && !session.request.has_ignored_parameters();
+    if response.is_from_member || !is_news || !displace::says_gone(response.status) {
         return false;
     }
     let (said, is_held) = (
@@ -67,12 +69,12 @@ pub(super) async fn if_gone(
 
 /// What the origin says to a request with these fields, if that settles it.
 async fn ask_if_gone(session: &Session, headers: Headers) -> Option<bool> {
-    let mut request = UpstreamRequest {
+    let request = UpstreamRequest {
         method: &Method::GET,
         interim: None,
         ..request_with(session, headers)
     };
-    let status = origins::send(&session.upstream, &mut request)
+    let status = origins::send(&session.upstream, &request)
         .await
         .ok()?
         .status;
@@ -106,7 +108,7 @@ async fn everywhere(
 
 async fn publish(session: &Session, url: &HttpUrl, permit: Option<&mut StorePermit>, syncs: bool) {
     let invalidations = session.invalidations();
-    let progress = invalidations.invalidate(&key::of(url), permit);
+    let progress = invalidations.invalidate(&session.upstream.store_key(url), permit);
     if syncs {
         invalidations.request_sync();
     }
@@ -139,37 +141,4 @@ async fn tell_nodes_without_log(session: &Session, url: &HttpUrl) -> bool {
         .await;
     }
     !nodes.is_empty()
-}
-
-/// The URL that `reference` means in a response to `base` (RFC 3986, section 5.2).
-fn resolve(base: &HttpUrl, reference: &str) -> Option<HttpUrl> {
-    let (whole, root) = (base.as_str(), base.root());
-    let text = match reference.as_bytes() {
-        [] | [b'#', ..] => whole.to_owned(),
-        [b'/', b'/', ..] => format!("{}:{reference}", whole.split_once(':')?.0),
-        [b'/', ..] => format!("{root}{reference}"),
-        [b'?', ..] => format!("{root}{}{reference}", base.path()),
-        _ if reference.split(['/', '?', '#']).next()?.contains(':') => reference.to_owned(),
-        _ => format!("{root}{}/{reference}", base.path().rsplit_once('/')?.0),
-    };
-    text.parse().ok()
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn references_are_resolved_against_the_request() {
-        let base = "http://a/b/c?q".parse().unwrap();
-        for (reference, url) in [
-            ("d", "http://a/b/d"),
-            ("../d?x:y", "http://a/d?x:y"),
-            ("/d", "http://a/d"),
-            ("?r", "http://a/b/c?r"),
-            ("//e/f", "http://e/f"),
-            ("HTTPS://A/", "https://a/"),
-        ] {
-            assert_eq!(super::resolve(&base, reference).unwrap().as_str(), url);
-        }
-        assert_eq!(super::resolve(&base, "mailto:x"), None);
-    }
 }

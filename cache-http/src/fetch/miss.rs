@@ -106,7 +106,7 @@ impl MissHandler<'_> {
         };
         let admission = candidate
             .as_ref()
-            .map(|candidate| self.offer(candidate, sent_at));
+            .map(|candidate| self.offer(candidate, &response, sent_at));
         Ok(
             match (admission.unwrap_or(Err(Refusal::OnlyThisTime)), candidate) {
                 (Ok(admission), Some(candidate)) => self.keep(admission, candidate, response).await,
@@ -155,12 +155,18 @@ impl MissHandler<'_> {
         (headers, validated.is_some())
     }
 
-    fn offer(&self, candidate: &Candidate, sent_at: u64) -> Result<Admission, Refusal> {
+    fn offer(
+        &self,
+        candidate: &Candidate,
+        response: &Response,
+        sent_at: u64,
+    ) -> Result<Admission, Refusal> {
         let exchange = Exchange {
             request: &self.session.request,
             candidate,
             stored: self.stored.map(|stored| &stored.meta),
             sent_at,
+            is_from_member: response.is_from_member,
         };
         let admission = admit(&exchange, self.session.settings())?;
         history::note_sharing(self.session, admission.is_shareable());

@@ -33,6 +33,7 @@ pub(crate) async fn relay(session: &Rc<Session>) -> Response {
 pub(crate) async fn to_origin(session: Rc<Session>, upload: Option<Upload>) -> Response {
     session.count(Counter::Passed);
     let reason = match session.request.method {
+        Method::GET | Method::HEAD if session.request.rules.bypass => Forwarded::Bypass,
         Method::GET | Method::HEAD => Forwarded::Request,
         _ => Forwarded::Method,
     };
@@ -73,7 +74,7 @@ async fn exchange(session: &Session, upload: Option<Upload>) -> (Response, bool)
         _ => {}
     }
     request.upload = upload.map(Rc::new);
-    let outcome = origins::send(&session.upstream, &mut request).await;
+    let outcome = origins::send(&session.upstream, &request).await;
     if matches!(outcome, Err(Failure::BadUpload)) {
         session.count(Counter::Malformed);
     }

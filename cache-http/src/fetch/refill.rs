@@ -71,6 +71,7 @@ impl BodySource {
             candidate: &part.candidate,
             stored: Some(&known.meta),
             sent_at: part.sent_at,
+            is_from_member: part.response.is_from_member,
         };
         let admission = admit(&exchange, session.settings());
         let said = (part.response.status, &part.response.headers);

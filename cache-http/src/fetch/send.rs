@@ -9,6 +9,7 @@ use cache_policy::strategy::Next;
 use cluster::NodeId;
 use futures_util::StreamExt;
 
+use super::history;
 use crate::counters::Counter;
 use crate::response::Response;
 use crate::semantics::headers::Headers;
@@ -28,6 +29,11 @@ pub(super) fn request_with(session: &Session, headers: Headers) -> UpstreamReque
         host: &request.host,
         target: &request.target,
         headers,
+        rules: &request.rules,
+        removed_cookies: request.removed_cookies.as_ref(),
+        follows_redirects: request.is_cacheable && request.rules.follows_redirects(),
+        affinity: (request.is_cacheable && !history::was_unshareable(session))
+            .then_some(session.key.hash),
         upload: None,
         interim: session.interim.clone(),
         needs_new_connection: false,
@@ -39,7 +45,19 @@ pub(super) fn request_with(session: &Session, headers: Headers) -> UpstreamReque
 /// before the origin.
 pub(super) async fn send(
     session: &Session,
-    mut request: UpstreamRequest<'_>,
+    request: UpstreamRequest<'_>,
+    may_peek: bool,
+) -> Result<Response, Failure> {
+    let mut response = to_next(session, request, may_peek).await?;
+    if session.request.rules.strip_cookies {
+        response.headers.remove("set-cookie");
+    }
+    Ok(response)
+}
+
+async fn to_next(
+    session: &Session,
+    request: UpstreamRequest<'_>,
     may_peek: bool,
 ) -> Result<Response, Failure> {
     match session.next() {
@@ -65,7 +83,7 @@ pub(super) async fn send(
             }
         }
     }
-    origins::send(&session.upstream, &mut request).await
+    origins::send(&session.upstream, &request).await
 }
 
 /// Asks a node, unless it may still hold what has been invalidated here.

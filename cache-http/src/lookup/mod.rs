@@ -6,7 +6,7 @@ mod serve;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cache_node::invalidation::StorePermit;
+use cache_node::invalidation::{StorePermit, Verdict};
 use cache_store::now_ms;
 use http::{Method, StatusCode};
 
@@ -20,6 +20,7 @@ use crate::fetch::{history, pass};
 use crate::meta::CachedResponse;
 use crate::request::Audience;
 use crate::response::{Forwarded, Response};
+use crate::semantics::tags;
 use crate::session::Session;
 use crate::store::lock::{Arrival, CacheLock, LockKey, Outcome, Waiter};
 use crate::store::{Search, StoredResponse};
@@ -120,6 +121,7 @@ impl Lookup {
         let StoredResponse {
             response: stored,
             standing,
+            ..
         } = self.stored.as_ref()?;
         let (meta, is_failing) = (stored.meta, || history::is_origin_failing(&session));
         let decision = decide::decide(&session.request, stored, *standing, is_failing, now);
@@ -157,10 +159,7 @@ impl Lookup {
     async fn miss(mut self, is_current: bool) -> Response {
         let session = self.session.clone();
         let (request, audience) = (&session.request, session.request.audience());
-        let mut only_for = request
-            .headers
-            .contains("authorization")
-            .then_some(audience);
+        let mut only_for = request.needs_authorization().then_some(audience);
         let (is_reload, mut waits) = (decide::insists_on_origin(&request.directives, 0), 0);
         loop {
             // What is found after this is taken is the only thing that may be stored again with it.
@@ -239,6 +238,7 @@ impl Lookup {
         let (session, arrived) = (&self.session, &arrival.response);
         if !arrival.is_selected_by(&session.request)
             || !decide::may_share(&session.request, arrived, now_ms())
+            || self.judge(arrived, arrival.since) != Verdict::Clear
         {
             return None;
         }
@@ -249,6 +249,12 @@ impl Lookup {
         session.count(Counter::Misses);
         session.count(Counter::Collapsed);
         Some(response.forwarded(self.reason()).collapsed())
+    }
+
+    /// What the purges by tag, and the soft ones, have made of a response since its fetch began.
+    fn judge(&self, response: &CachedResponse, since: u64) -> Verdict {
+        let bans = self.session.invalidations().bans();
+        bans.judge(&self.session.key.bytes, tags::of(&response.headers), since)
     }
 
     fn miss_handler(&self, permit: StorePermit, lock: Option<CacheLock>) -> MissHandler<'_> {
@@ -301,7 +307,7 @@ impl Lookup {
                 &stored.response,
                 stored.standing,
                 now_ms(),
-            )
+            ) && self.judge(&stored.response, stored.since) != Verdict::Void
         };
         !self.is_broken && self.stored.as_ref().is_some_and(survives)
     }

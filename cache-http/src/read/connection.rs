@@ -11,15 +11,24 @@ use super::activity::Mark;
 use super::buffers::{Stream, read_more, write_rest};
 use super::fast_path::{self, Turn};
 use super::http1::{self, Next};
-use super::http2;
 use super::peer::{MAX_HEAD_BYTES, Peer, Port};
 use super::socket::Socket;
+use super::{http2, proxy_protocol};
 use crate::counters::Counter;
 
 /// How long a closing connection reads on, lest unread bytes reset it and destroy the last response.
 const LINGER: Duration = Duration::from_secs(2);
 
-pub(super) async fn serve(peer: Rc<Peer>, socket: Socket) {
+pub(super) async fn serve(peer: Rc<Peer>, mut socket: Socket) {
+    let is_proxy = peer.port != Port::Members
+        && (peer.worker.upstream().setup.trusted_proxies).contains(peer.address);
+    if is_proxy
+        && Box::pin(proxy_protocol::read(&peer, &mut socket))
+            .await
+            .is_err()
+    {
+        return;
+    }
     if peer.port == Port::Https {
         // Boxed, so that plain connections do not pay for its size.
         Box::pin(serve_tls(peer, socket)).await;

@@ -9,26 +9,27 @@ use std::rc::Rc;
 use cache_node::Object;
 use cache_policy::strategy::{Note, Step};
 use cache_store::now_ms;
-use cluster::HttpUrl;
+use cluster::{HttpUrl, RuleSettings};
 use http::{StatusCode, Version};
 use httparse::{Header, Status};
 
 use super::buffers::{Stream, write_now};
-use super::peer::{Peer, Port};
-use super::service::Begun;
+use super::peer::{Peer, Port, Sender};
+use super::service::{self, Begun};
 use super::sliced::SlicedHit;
 use crate::access_log::Line;
 use crate::counters::Counter;
 use crate::decide::{self, Decision};
 use crate::fetch::refill::BodySource;
 use crate::http1::head::{self, MAX_FIELDS};
-use crate::request::{Request, has_dot_segment};
+use crate::request::has_dot_segment;
 use crate::semantics::directives::Directives;
 use crate::semantics::headers::Fields;
 use crate::session::Session;
 use crate::store::{RawResponse, Search};
-use crate::upstream::note::{NOTE_FIELD, PURPOSE_FIELD, Purpose, write_note};
-use crate::{forwarding, key};
+use crate::upstream::Upstream;
+use crate::upstream::note::{NOTE_FIELD, Purpose, write_note};
+use crate::{forwarding, key, rules};
 
 /// A body up to this long is copied behind its head, which costs less than a second buffer does.
 const COPIED_BYTES: usize = 4096;
@@ -52,6 +53,13 @@ pub(super) enum Turn {
 #[derive(Default)]
 struct Scratch {
     url: HttpUrl,
+    /// For the key, if the rules make that another URL.
+    key_url: HttpUrl,
+    buffers: Buffers,
+}
+
+#[derive(Default)]
+struct Buffers {
     key: Vec<u8>,
     head: Vec<u8>,
 }
@@ -65,6 +73,10 @@ struct Plain<'a> {
     /// The whole head.
     text: &'a [u8],
     fields: &'a [Header<'a>],
+    sender: Sender,
+    url: &'a HttpUrl,
+    rules: &'a RuleSettings,
+    key: &'a HttpUrl,
     spelling: Option<&'a [u8]>,
     note: Note,
 }
@@ -73,7 +85,6 @@ struct Plain<'a> {
 #[derive(Default)]
 struct Survey<'a> {
     host: Option<&'a [u8]>,
-    purpose: Option<&'a [u8]>,
     is_special: bool,
 }
 
@@ -87,8 +98,6 @@ impl<'a> Survey<'a> {
                 survey.is_special |= survey.host.replace(value).is_some();
             } else if is("connection") {
                 survey.is_special |= !value.eq_ignore_ascii_case(b"keep-alive");
-            } else if is(PURPOSE_FIELD) {
-                survey.purpose = Some(value);
             } else if is("cdn-loop") {
                 survey.is_special |= String::from_utf8_lossy(value).contains(loop_mark);
             } else {
@@ -120,84 +129,111 @@ pub(super) fn take_turn(peer: &Peer, stream: &mut impl Stream, unread: &[u8]) ->
     let is_plain = request.method == Some("GET")
         && request.version == Some(1)
         && target.starts_with(b"/")
-        && !survey.is_special
-        && peer.refusal().is_none();
+        && !survey.is_special;
+    let (fields, upstream) = (&*request.headers, peer.worker.upstream());
+    let (setup, left) = (&*upstream.setup, || Ok(Turn::Left(None)));
+    let sender = is_plain.then(|| peer.sender(setup, fields)).flatten();
+    let (Some(host), Some(sender)) = (survey.host, sender) else {
+        return left();
+    };
+    let (Purpose::Get(note), true) = (sender.purpose, peer.allows(setup, sender)) else {
+        return left();
+    };
     SCRATCH.with_borrow_mut(
-        |scratch| match (survey.host, peer.purpose(survey.purpose)) {
-            (Some(host), Some((Purpose::Get(note), secure)))
-                if is_plain && scratch.url.set(secure, host, target).is_ok() =>
+        |Scratch {
+             url,
+             key_url,
+             buffers,
+         }| {
+            let is_odd = |url: &HttpUrl| {
+                target != url.target().as_bytes()
+                    && (target.contains(&b'#') || has_dot_segment(target))
+            };
+            if url.set(sender.is_secure, host, target).is_err()
+                || is_odd(url)
+                || setup.routes.find(url).is_none()
             {
-                let spelling =
-                    Some(target).filter(|&target| target != scratch.url.target().as_bytes());
-                if spelling.is_some_and(|target| target.contains(&b'#') || has_dot_segment(target))
-                {
-                    return Ok(Turn::Left(None));
-                }
-                let (text, fields) = (&unread[..len], &*request.headers);
-                scratch.look_up(
-                    peer,
-                    stream,
-                    Plain {
-                        text,
-                        fields,
-                        spelling,
-                        note,
-                    },
-                )
+                return left();
             }
-            _ => Ok(Turn::Left(None)),
+            let cookies = rules::cookie_names(fields, sender.client.is_none());
+            let rules = upstream.matcher.borrow_mut().settings(url, cookies).clone();
+            if rules.bypass {
+                return left();
+            }
+            let key = rules.key(url, key_url);
+            let spelling = rules.spelling(target, url, key);
+            let request = Plain {
+                text: &unread[..len],
+                fields,
+                sender,
+                url,
+                rules: &rules,
+                key,
+                spelling: spelling.as_deref(),
+                note,
+            };
+            buffers.look_up(peer, &upstream, stream, request)
         },
     )
 }
 
-impl Scratch {
+impl Buffers {
     #[inline]
     fn look_up(
         &mut self,
         peer: &Peer,
+        upstream: &Rc<Upstream>,
         stream: &mut impl Stream,
         mut request: Plain<'_>,
     ) -> io::Result<Turn> {
-        let (worker, upstream) = (&peer.worker, peer.worker.upstream());
-        let (setup, storage) = (&*upstream.setup, &worker.shared.storage);
-        if setup.routes.find(&self.url).is_none() {
-            return Ok(Turn::Left(None));
-        }
-        let hash = self.url.steering_hash(setup.config.seed);
-        key::write(&mut self.key, &self.url);
-        let (url_key_len, step) = (
-            self.key.len(),
-            worker.begin(hash, &self.key, &mut request.note),
-        );
+        let (worker, setup) = (&peer.worker, &*upstream.setup);
+        let hash = request.key.steering_hash(setup.config.seed);
+        key::write(&mut self.key, request.key);
+        let step = worker.begin(hash, &self.key, &mut request.note);
         let note = request.note;
-        let left = |search| Ok(Turn::Left(Some(Box::new(Begun { note, step, search }))));
+        let left = |search| {
+            Ok(Turn::Left(Some(Box::new(Begun {
+                hash,
+                note,
+                step,
+                search,
+            }))))
+        };
         if step != Step::Lookup {
             return left(None);
         }
         let fields = OwnFields {
             fields: request.fields,
+            rules: request.rules,
             misleads: Cell::new(false),
         };
+        let (storage, now) = (&worker.shared.storage, now_ms());
         let search = storage.search(take(&mut self.key), request.spelling, &fields);
-        let (url_key, now) = (&search.key[..url_key_len], now_ms());
         if fields.misleads.get() {
             return left(None);
         }
-        let Some(response) = ready_response(peer, &search, url_key, now) else {
+        let Some(response) = ready_response(peer, &search, &request, now) else {
             return left(Some(search));
         };
         let (meta, len) = (response.meta, request.text.len());
         let object = Object {
             hash,
-            store_key: url_key,
+            store_key: search.url_key(),
             bytes: meta.len.unwrap_or(0),
         };
         let reply_note = worker.strategy(|strategy, snapshot| strategy.hit(snapshot, object, note));
         peer.count_request();
         worker.count(Counter::Hits);
-        write_head(&mut self.head, peer, &response, reply_note, now);
+        let fields_at = write_head(&mut self.head, peer, &response, reply_note, now);
+        let may_have_cookie = request.rules.strip_cookies && setup.config.http.share_cookies;
+        if peer.port != Port::Members
+            && (may_have_cookie || !request.rules.response_headers.is_empty())
+        {
+            rules::edit_written_response(&mut self.head, fields_at, request.rules);
+        }
+        self.head.extend_from_slice(b"\r\n");
         if meta.is_sliced() {
-            let hit = self.sliced_hit(peer, &request, &response, search.key.clone());
+            let hit = self.sliced_hit(peer, upstream, &request, &response, search.key.clone());
             let hit = Box::new(hit.ok_or(io::ErrorKind::InvalidData)?);
             return Ok(Turn::Sliced { len, hit });
         }
@@ -207,17 +243,17 @@ impl Scratch {
             .split_at(usize::from(is_copied) * response.body.len());
         self.head.extend_from_slice(copied);
         let rest = write_now(stream, &self.head, apart)?;
-        if let Some(client) = peer.client() {
+        if let Some(client) = request.sender.client {
             let line = Line {
-                client,
+                client: client.address,
                 method: "GET",
-                url: self.url.as_str(),
+                url: request.url.as_str(),
                 version: Version::HTTP_11,
                 fields: request.fields,
                 status: meta.status,
                 bytes: object.bytes,
             };
-            worker.record(setup, hash, &line);
+            worker.record(setup, (request.key, hash), &line);
         }
         self.key = search.key;
         Ok(Turn::Answered { len, rest })
@@ -227,13 +263,14 @@ impl Scratch {
     fn sliced_hit(
         &self,
         peer: &Peer,
+        upstream: &Rc<Upstream>,
         plain: &Plain<'_>,
         response: &RawResponse<'_>,
         key: Vec<u8>,
     ) -> Option<SlicedHit> {
         let (head, _) = head::parse_request(plain.text, plain.fields.len()).ok()??;
-        let request = Request::new(head, self.url.is_secure(), peer.client()).ok()?;
-        let session = Session::new(&peer.worker, request, None);
+        let request = service::understand(upstream, plain.sender, head).ok()?;
+        let session = Session::new(&peer.worker, upstream.clone(), request, None);
         session.note.set(plain.note);
         Some(SlicedHit {
             head: self.head.clone(),
@@ -246,9 +283,10 @@ impl Scratch {
     }
 }
 
-/// A request's fields as they came.
+/// A request's fields as they came, but for what the rules change.
 struct OwnFields<'a> {
     fields: &'a [Header<'a>],
+    rules: &'a RuleSettings,
     /// Whether one was asked for that this node changes. Variants are stored by what upstream saw.
     misleads: Cell<bool>,
 }
@@ -257,7 +295,9 @@ impl Fields for OwnFields<'_> {
     fn lines(&self, name: &str) -> impl Iterator<Item = &[u8]> {
         self.misleads
             .update(|known| known || forwarding::is_rewritten(name));
-        self.fields.lines(name)
+        let is_replaced = rules::replaces(self.rules, name);
+        let own = self.fields.lines(name).filter(move |_| !is_replaced);
+        own.chain(rules::replacement(self.rules, name).map(str::as_bytes))
     }
 }
 
@@ -266,31 +306,45 @@ impl Fields for OwnFields<'_> {
 fn ready_response<'a>(
     peer: &Peer,
     search: &'a Search,
-    url_key: &[u8],
+    request: &Plain<'_>,
     now: u64,
 ) -> Option<RawResponse<'a>> {
     let storage = &peer.worker.shared.storage;
-    let (response, standing) = search.response(storage, now)?;
+    let (response, standing) = search.response(storage, request.rules, now)?;
     let meta = &response.meta;
     let is_whole = || {
         storage
-            .first_slice(url_key, meta.slices, 0..meta.len.unwrap_or(0), false)
+            .first_slice(
+                search.url_key(),
+                meta.slices,
+                0..meta.len.unwrap_or(0),
+                false,
+            )
             .is_none()
     };
     let is_ready = decide::by_freshness(&Directives::default(), &meta.freshness, standing, now)
         == Decision::Serve
         && meta.status != StatusCode::NO_CONTENT
         && !meta.may_blame_request()
+        && (meta.status.is_success() || request.key == request.url)
         && (!meta.is_sliced() || is_whole());
     is_ready.then_some(response)
 }
 
+/// Writes all but the empty line at its end, and gives where the fields start.
 #[inline]
-fn write_head(out: &mut Vec<u8>, peer: &Peer, response: &RawResponse<'_>, note: Note, now: u64) {
+fn write_head(
+    out: &mut Vec<u8>,
+    peer: &Peer,
+    response: &RawResponse<'_>,
+    note: Note,
+    now: u64,
+) -> usize {
     let (meta, label) = (&response.meta, peer.worker.shared.label.as_bytes());
     let mut digits = itoa::Buffer::new();
     out.clear();
     head::write_status_line(out, Version::HTTP_11, meta.status);
+    let fields_at = out.len();
     let mut add = |text: &[u8]| out.extend_from_slice(text);
     add(response.head);
     add(b"Age: ");
@@ -309,5 +363,6 @@ fn write_head(out: &mut Vec<u8>, peer: &Peer, response: &RawResponse<'_>, note: 
         add(b": ");
         add(&write_note(note));
     }
-    add(b"\r\n\r\n");
+    add(b"\r\n");
+    fields_at
 }

@@ -21,6 +21,7 @@ use super::peer::{Peer, Port};
 use super::socket::Socket;
 use super::table::{TICK, Table};
 use crate::Counter;
+use crate::proxied::Client;
 use crate::worker::Worker;
 
 const BACKLOG: i32 = 4096;
@@ -153,7 +154,8 @@ impl Connections {
 
     fn admit(&mut self, (mut stream, address, port): Accepted) {
         let (worker, snapshot) = (&self.worker, self.worker.snapshot());
-        let most = worker.upstream().setup.config.http.max_connections as usize;
+        let setup = &worker.upstream().setup;
+        let most = setup.config.http.max_connections as usize;
         let limit = most.min(self.room).div_ceil(worker.shared.threads);
         let table = match port {
             Port::Members => &mut self.members,
@@ -167,7 +169,7 @@ impl Connections {
                 let _ = stream.write(head.as_bytes());
             }
         };
-        if let Some(reason) = port.refusal(address, &snapshot) {
+        if let Some(reason) = port.refusal(address, &snapshot, setup) {
             return refuse(reason, "403 Forbidden");
         }
         worker
@@ -186,6 +188,7 @@ impl Connections {
             worker: worker.clone(),
             port,
             address,
+            source: Client::direct(address, port == Port::Https).into(),
             activity,
         });
         let task = tokio::task::spawn_local(connection::serve(peer.clone(), socket));

@@ -12,6 +12,7 @@ mod http2;
 mod http2_targets;
 pub(crate) mod listen;
 mod peer;
+mod proxy_protocol;
 mod sending;
 mod service;
 mod sliced;

@@ -1,5 +1,6 @@
 //! One connection, as its requests see it.
 
+use std::cell::Cell;
 use std::net::IpAddr;
 use std::rc::Rc;
 
@@ -9,7 +10,10 @@ use cache_policy::strategy::Note;
 use super::activity::Activity;
 use crate::counters::Counter;
 use crate::http1::head::{MAX_FIELDS, MAX_MEMBER_FIELDS};
-use crate::upstream::note::Purpose;
+use crate::proxied::Client;
+use crate::semantics::headers::Fields;
+use crate::setup::Setup;
+use crate::upstream::note::{PURPOSE_FIELD, Purpose};
 use crate::worker::Worker;
 
 /// The longest head of a client's request.
@@ -26,40 +30,84 @@ pub(crate) enum Port {
 pub(super) struct Peer {
     pub(super) worker: Rc<Worker>,
     pub(super) port: Port,
+    /// The other end of the socket.
     pub(super) address: IpAddr,
+    /// The same, or whom the PROXY protocol has named.
+    pub(super) source: Cell<Client>,
     pub(super) activity: Rc<Activity>,
 }
 
+/// Who sent one request, and what for.
+#[derive(Clone, Copy)]
+pub(super) struct Sender {
+    /// Absent for a member.
+    pub(super) client: Option<Client>,
+    pub(super) is_secure: bool,
+    pub(super) purpose: Purpose,
+}
+
 impl Port {
-    /// Why this address may not use the port, if it may not.
-    #[inline]
-    pub(super) fn refusal(self, address: IpAddr, snapshot: &Snapshot) -> Option<Counter> {
-        match self {
-            Self::Members => (!snapshot.members.has_ip(address)).then_some(Counter::NotAMember),
-            _ => (!snapshot.members.allows(address)).then_some(Counter::NotAllowed),
+    /// Why this address may not connect to the port, if it may not.
+    pub(super) fn refusal(
+        self,
+        address: IpAddr,
+        snapshot: &Snapshot,
+        setup: &Setup,
+    ) -> Option<Counter> {
+        if self == Self::Members {
+            return (!snapshot.members.has_ip(address)).then_some(Counter::NotAMember);
         }
+        let may_connect = snapshot.members.allows(address)
+            || setup.trusted_proxies.contains(address)
+            || setup.purge_from.contains(address);
+        (!may_connect).then_some(Counter::NotAllowed)
     }
 }
 
 impl Peer {
-    /// Its address, unless it is a member.
-    pub(super) fn client(&self) -> Option<IpAddr> {
-        (self.port != Port::Members).then_some(self.address)
-    }
-
-    /// Why it may no longer ask, if the cluster file has changed so.
-    #[inline]
+    /// Why it may not stay connected, if its PROXY header or a change of the cluster file says so.
     pub(super) fn refusal(&self) -> Option<Counter> {
-        (self.worker).strategy(|_, snapshot| self.port.refusal(self.address, snapshot))
+        let (upstream, source) = (self.worker.upstream(), self.source.get().address);
+        if !self.may_name_source(&upstream.setup) {
+            return Some(Counter::NotAllowed);
+        }
+        (self.worker).strategy(|_, snapshot| self.port.refusal(source, snapshot, &upstream.setup))
     }
 
-    /// What a request is for, and whether its client used TLS. Only a member has a say in that.
     #[inline]
-    pub(super) fn purpose(&self, field: Option<&[u8]>) -> Option<(Purpose, bool)> {
-        match self.port {
-            Port::Members => Purpose::read(field?),
-            port => Some((Purpose::Get(Note::default()), port == Port::Https)),
+    fn may_name_source(&self, setup: &Setup) -> bool {
+        self.source.get().address == self.address || setup.trusted_proxies.contains(self.address)
+    }
+
+    /// Who sent a request with these fields. Only a member has a say in its purpose, and must use it.
+    #[inline]
+    pub(super) fn sender(&self, setup: &Setup, fields: &(impl Fields + ?Sized)) -> Option<Sender> {
+        if self.port == Port::Members {
+            let (purpose, is_secure) = Purpose::read(fields.lines(PURPOSE_FIELD).next()?)?;
+            return Some(Sender {
+                client: None,
+                is_secure,
+                purpose,
+            });
         }
+        let (mut client, proxies) = (self.source.get(), &setup.trusted_proxies);
+        if proxies.contains(client.address) {
+            client = client.behind(fields, |address| proxies.contains(address));
+        }
+        Some(Sender {
+            client: Some(client),
+            is_secure: client.is_secure,
+            purpose: Purpose::Get(Note::default()),
+        })
+    }
+
+    /// Whether `sender` may ask for content.
+    #[inline]
+    pub(super) fn allows(&self, setup: &Setup, sender: Sender) -> bool {
+        self.worker.strategy(|_, snapshot| match sender.client {
+            Some(client) => snapshot.members.allows(client.address) && self.may_name_source(setup),
+            None => snapshot.members.has_ip(self.address),
+        })
     }
 
     /// The most bytes and fields in a head. A member has added to what its client sent.

@@ -57,18 +57,21 @@ impl Sending {
 
 impl Drop for Sending {
     fn drop(&mut self) {
-        if let (Some(client), Some(session)) = (self.peer.client(), &self.session) {
+        if let Some(session) = &self.session
+            && let Some(client) = session.request.client
+        {
             let request = &session.request;
             let line = Line {
                 client,
                 method: request.method.as_str(),
                 url: request.url.as_str(),
                 version: self.version,
-                fields: &request.headers,
+                fields: &request.as_it_came(),
                 status: self.status,
                 bytes: self.bytes,
             };
-            (session.worker).record(&session.upstream.setup, session.key.hash, &line);
+            let key = (&request.key, session.key.hash);
+            session.worker.record(&session.upstream.setup, key, &line);
         }
     }
 }

@@ -4,15 +4,14 @@ use std::rc::Rc;
 use std::time::SystemTime;
 
 use cache_policy::strategy::{Note, Step};
-use cluster::BadUrl;
+use cluster::{BadUrl, HttpSettings};
 use http::{Method, StatusCode, Version};
 
 use super::activity::Mark;
-use super::peer::{Peer, Port};
+use super::peer::{Peer, Port, Sender};
 use super::sending::Sending;
 use crate::counters::Counter;
 use crate::fetch::{invalidate, pass};
-use crate::lookup;
 use crate::request::{BadRequest, Request, RequestHead};
 use crate::response::{Body, Forwarded, InterimSender, Response};
 use crate::semantics::fields::has_token;
@@ -20,7 +19,9 @@ use crate::semantics::headers::Headers;
 use crate::session::Session;
 use crate::store::Search;
 use crate::upload::Upload;
-use crate::upstream::note::{NOTE_FIELD, PURPOSE_FIELD, Purpose, write_note};
+use crate::upstream::Upstream;
+use crate::upstream::note::{NOTE_FIELD, Purpose, write_note};
+use crate::{lookup, purge, rules};
 
 /// HTTP/2 lets a connection carry many requests, so they have a bound of their own.
 const REQUESTS_PER_CONNECTION: usize = 2;
@@ -36,6 +37,7 @@ pub(super) struct Incoming {
 
 /// What the fast path did for a request before that proved to be no plain hit.
 pub(super) struct Begun {
+    pub(super) hash: u64,
     pub(super) note: Note,
     pub(super) step: Step,
     pub(super) search: Option<Search>,
@@ -99,6 +101,11 @@ fn finish(
     if let Some(note) = response.note.filter(|_| peer.port == Port::Members) {
         headers.set(NOTE_FIELD, write_note(note).to_vec());
     }
+    if let Some(request) = session.as_ref().map(|session| &session.request)
+        && request.client.is_some()
+    {
+        rules::edit_response(headers, &request.rules, request.is_cacheable);
+    }
     let sending = Sending::new(peer, session, version, response.status);
     (response, sending)
 }
@@ -108,26 +115,50 @@ fn open_session(
     head: RequestHead,
     interim: Option<InterimSender>,
 ) -> Result<(Rc<Session>, Purpose), Box<Response>> {
-    if let Some(reason) = peer.refusal() {
+    let (upstream, forbid) = (peer.worker.upstream(), |reason, detail| {
         peer.worker.count(reason);
-        return Err(Response::error(StatusCode::FORBIDDEN, "not-allowed").into());
+        Box::new(Response::error(StatusCode::FORBIDDEN, detail))
+    });
+    if let Some(reason) = peer.refusal() {
+        return Err(forbid(reason, "not-allowed"));
     }
-    let (request, purpose) =
-        understand(peer, head).inspect_err(|_| peer.worker.count(Counter::Malformed))?;
-    let mut session = Session::new(&peer.worker, request, interim);
-    session.is_peek = purpose == Purpose::Peek;
+    let setup = &upstream.setup;
+    let sender = peer.sender(setup, &head.headers);
+    let sender = sender.ok_or_else(|| forbid(Counter::Malformed, "port-is-for-members"))?;
+    if is_own_purge(&head.method, &setup.config.http) {
+        if !(sender.client).is_some_and(|client| setup.purge_from.contains(client.address)) {
+            return Err(forbid(Counter::NotAllowed, "not-in-purge-from"));
+        }
+    } else if !peer.allows(setup, sender) {
+        return Err(forbid(Counter::NotAllowed, "not-allowed"));
+    }
+    let request = understand(&upstream, sender, head);
+    let request = request.inspect_err(|_| peer.worker.count(Counter::Malformed))?;
+    let mut session = Session::new(&peer.worker, upstream, request, interim);
+    session.is_peek = sender.purpose == Purpose::Peek;
     session.request.directives.only_if_cached |= session.is_peek;
-    Ok((Rc::new(session), purpose))
+    Ok((Rc::new(session), sender.purpose))
 }
 
-fn understand(peer: &Peer, head: RequestHead) -> Result<(Request, Purpose), Box<Response>> {
+/// Whether a request is for the cache to purge, and not for the origin.
+fn is_own_purge(method: &Method, settings: &HttpSettings) -> bool {
+    !settings.purge_from.is_empty() && method == "PURGE"
+}
+
+pub(super) fn understand(
+    upstream: &Upstream,
+    Sender {
+        client, is_secure, ..
+    }: Sender,
+    mut head: RequestHead,
+) -> Result<Request, Box<Response>> {
     if head.method == Method::CONNECT {
         return Err(Response::error(StatusCode::NOT_IMPLEMENTED, "not-a-forward-proxy").into());
     }
-    let purpose = peer.purpose(head.headers.get(PURPOSE_FIELD));
-    let (purpose, secure) =
-        purpose.ok_or_else(|| Response::error(StatusCode::FORBIDDEN, "port-is-for-members"))?;
-    let request = Request::new(head, secure, peer.client()).map_err(|error| match error {
+    client.inspect(|client| client.remove_own_hops(&mut head.headers));
+    let (client, matcher) = (client.map(|client| client.address), &upstream.matcher);
+    let request = Request::new(head, is_secure, client, &mut matcher.borrow_mut());
+    Ok(request.map_err(|error| match error {
         BadRequest::NotOneHost => Response::error(StatusCode::BAD_REQUEST, "needs-one-host"),
         BadRequest::Url(error) => {
             let status = match error {
@@ -136,8 +167,7 @@ fn understand(peer: &Peer, head: RequestHead) -> Result<(Request, Purpose), Box<
             };
             Response::explained(status, "bad-url", &error.to_string())
         }
-    })?;
-    Ok((request, purpose))
+    })?)
 }
 
 async fn route(
@@ -146,6 +176,9 @@ async fn route(
     upload: Option<Upload>,
     begun: Option<Box<Begun>>,
 ) -> Response {
+    if is_own_purge(&session.request.method, session.settings()) {
+        return Box::pin(purge::answer(&session)).await;
+    }
     if let Some((counter, status, detail)) = refusal(&session) {
         session.count(counter);
         return Response::error(status, detail);
@@ -161,12 +194,17 @@ async fn route(
         Purpose::Peek => return lookup::answer(session, None).await,
         Purpose::Get(note) => note,
     };
-    let Begun { note, step, search } = begun.map_or_else(
+    // A reload may have changed the key since.
+    let begun = begun.filter(|begun| begun.hash == session.key.hash);
+    let Begun {
+        note, step, search, ..
+    } = begun.map_or_else(
         || {
             let step = session
                 .worker
                 .begin(session.key.hash, &session.key.bytes, &mut note);
             Begun {
+                hash: session.key.hash,
                 note,
                 step,
                 search: None,

@@ -18,13 +18,24 @@ use super::activity::Activity;
 
 pub(super) struct Socket {
     stream: TcpStream,
+    /// What was read in search of a PROXY header, and is no part of one.
+    put_back: Vec<u8>,
     activity: Rc<Activity>,
 }
 
 impl Socket {
     pub(super) fn new(stream: TcpStream, activity: Rc<Activity>) -> Self {
         activity.socket.set(Some(stream.as_raw_fd()));
-        Self { stream, activity }
+        Self {
+            stream,
+            put_back: Vec::new(),
+            activity,
+        }
+    }
+
+    pub(super) fn put_back(&mut self, bytes: Vec<u8>) {
+        self.put_back = bytes;
+        self.put_back.shrink_to_fit();
     }
 
     /// Sends `head`, and then `file` from `sent` up to `len`.
@@ -77,7 +88,13 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        if self.put_back.is_empty() {
+            return Pin::new(&mut self.stream).poll_read(context, buffer);
+        }
+        let len = self.put_back.len().min(buffer.remaining());
+        buffer.put_slice(&self.put_back[..len]);
+        self.put_back = self.put_back.split_off(len);
+        Poll::Ready(Ok(()))
     }
 }
 

@@ -41,6 +41,12 @@ impl Directives {
         Self::parse(list(headers, "cache-control"))
     }
 
+    /// Drops those by which a request turns down what is stored and fresh.
+    pub(crate) fn forget_reload(&mut self) {
+        (self.no_cache, self.no_store) = (false, false);
+        (self.max_age, self.min_fresh) = (None, None);
+    }
+
     /// Those that govern a response here.
     pub(crate) fn of_response(headers: &Headers) -> Self {
         let targeted = Self::for_cdn(headers).or_else(|| Self::for_surrogate(headers));

@@ -1,5 +1,7 @@
 //! How old a response is, and for how long it may be used.
 
+use std::time::Duration;
+
 use super::date::date_ms;
 use super::directives::{Directives, MAX_SECONDS};
 use super::fields::{list, number};
@@ -15,6 +17,14 @@ pub(crate) struct Freshness {
     pub(crate) while_revalidating: u64,
     pub(crate) if_error: u64,
     pub(crate) never_stale: bool,
+    /// Whether a rule gave it its lifetime.
+    pub(crate) is_by_rule: bool,
+}
+
+/// A configured time, as lifetimes are counted.
+#[inline]
+pub(crate) fn millis(time: Duration) -> u64 {
+    time.as_millis().min(u128::from(MAX_SECONDS) * 1000) as u64
 }
 
 /// The lifetime that a response states, if it was made at `date`.
@@ -49,6 +59,18 @@ impl Freshness {
     #[inline]
     pub(crate) fn is_fresh(&self, now: u64) -> bool {
         self.age(now) < self.lifetime
+    }
+
+    /// Lets it stay fresh no longer than the present rules would, which may not be those it was stored under.
+    #[inline]
+    pub(crate) fn limit_by_rule(&mut self, lifetime: Option<Duration>) {
+        let otherwise = if self.is_by_rule { 0 } else { u64::MAX };
+        self.lifetime = self.lifetime.min(lifetime.map_or(otherwise, millis));
+    }
+
+    /// Ages it, so that other caches that get it take it to be stale too.
+    pub(crate) fn make_stale_at(&mut self, time: u64) {
+        self.initial_age += self.lifetime.saturating_sub(self.age(time));
     }
 
     /// The seconds for which it stays fresh: negative once it is stale.

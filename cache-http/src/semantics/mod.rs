@@ -7,4 +7,6 @@ pub(crate) mod fields;
 pub(crate) mod freshness;
 pub(crate) mod headers;
 pub(crate) mod range;
+pub(crate) mod reference;
+pub(crate) mod tags;
 pub(crate) mod vary;

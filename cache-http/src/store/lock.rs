@@ -22,6 +22,8 @@ pub(crate) struct Arrival {
     pub(crate) body: Option<Arc<ArrivingBody>>,
     /// What the member that sent it told the strategy.
     pub(crate) note: Option<Note>,
+    /// When its fetch began.
+    pub(crate) since: u64,
     /// What the request that fetched it had in the fields that it varies by.
     selection: Vec<u8>,
 }
@@ -58,7 +60,7 @@ pub(crate) struct CacheLock {
     name: (LockKey, usize),
     outcome: watch::Sender<Option<Outcome>>,
     /// Its epoch means something only while it is held.
-    _permit: StorePermit,
+    permit: StorePermit,
 }
 
 #[derive(Clone)]
@@ -86,7 +88,7 @@ impl CacheLocks {
             locks: self.clone(),
             name,
             outcome: sender,
-            _permit: permit.clone(),
+            permit: permit.clone(),
         })
     }
 }
@@ -107,6 +109,7 @@ impl CacheLock {
                 response: response.clone(),
                 body,
                 note,
+                since: self.permit.issued_at(),
             }))
         } else {
             Outcome::Refused(Refusal::Unshareable)

@@ -10,7 +10,7 @@ use http::StatusCode;
 use crate::meta::{CacheMeta, CachedResponse, Slices};
 use crate::semantics::freshness::Freshness;
 use crate::semantics::headers::{Fields, Headers};
-use crate::semantics::vary;
+use crate::semantics::{tags, vary};
 
 /// Starts what extends a URL's key. No URL holds it.
 pub(super) const EXTENSION: u8 = 0;
@@ -22,6 +22,9 @@ const NEVER_STALE: u64 = 1;
 const RESUMABLE: u64 = 2;
 /// Earlier releases lack it, and fetched the normal form on behalf of every spelling.
 const FOR_ONE_SPELLING: u64 = 4;
+const BY_RULE: u64 = 8;
+/// It spares a hit the search for tags. Earlier releases lack it.
+const UNTAGGED: u64 = 16;
 
 /// The key of the slice that holds `offset`.
 pub(super) fn slice_key(url_key: &[u8], slices: Slices, offset: u64) -> Vec<u8> {
@@ -50,6 +53,7 @@ pub(crate) struct RawResponse<'a> {
     /// The body, unless it is sliced.
     pub(crate) body: &'a [u8],
     is_for_one_spelling: bool,
+    is_untagged: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -134,6 +138,7 @@ impl<'a> RawResponse<'a> {
                 while_revalidating,
                 if_error,
                 never_stale: flags & NEVER_STALE != 0,
+                is_by_rule: flags & BY_RULE != 0,
             },
             len: Some(len),
             slices: Slices { id, len: slice_len },
@@ -145,7 +150,13 @@ impl<'a> RawResponse<'a> {
             head,
             body,
             is_for_one_spelling: flags & FOR_ONE_SPELLING != 0,
+            is_untagged: flags & UNTAGGED != 0,
         })
+    }
+
+    #[inline]
+    pub(super) fn tags(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        tags::of_written(if self.is_untagged { &[] } else { self.head })
     }
 
     pub(crate) fn to_owned(&self) -> CachedResponse {
@@ -164,6 +175,8 @@ pub(super) fn response_bytes(meta: &CacheMeta, headers: &Headers, body: Option<&
         meta.status.as_u16().into(),
         (u64::from(freshness.never_stale) * NEVER_STALE)
             | (u64::from(meta.is_resumable) * RESUMABLE)
+            | (u64::from(freshness.is_by_rule) * BY_RULE)
+            | (u64::from(tags::of(headers).next().is_none()) * UNTAGGED)
             | FOR_ONE_SPELLING,
         freshness.received_at,
         freshness.initial_age,
@@ -201,6 +214,7 @@ mod tests {
                     while_revalidating: 4,
                     if_error: 5,
                     never_stale: true,
+                    is_by_rule: true,
                 },
                 len: Some(4),
                 slices: Slices { id: 6, len: 7 },

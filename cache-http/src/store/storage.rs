@@ -5,8 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use cache_node::Contents;
-use cache_node::invalidation::{Invalidations, Standing, TrustEpoch};
+use cache_node::invalidation::{Invalidations, Standing, TrustEpoch, Verdict};
 use cache_store::{ColdRead, Entry, Lookup, Store, now_ms};
+use cluster::RuleSettings;
 
 use super::record::{self, EXTENSION, RawResponse, Record};
 use crate::meta::{CachedResponse, Slices};
@@ -26,6 +27,7 @@ pub(crate) struct Storage {
 pub(crate) struct Search {
     /// The URL's key, extended as far as the look-up has come.
     pub(crate) key: Vec<u8>,
+    url_len: usize,
     pub(crate) found: Found,
     pub(crate) before: TrustEpoch,
 }
@@ -41,6 +43,8 @@ pub(crate) enum Found {
 pub(crate) struct StoredResponse {
     pub(crate) response: CachedResponse,
     pub(crate) standing: Standing,
+    /// When its fetch began.
+    pub(crate) since: u64,
 }
 
 async fn from_disk(read: ColdRead) -> Option<Entry> {
@@ -50,24 +54,35 @@ async fn from_disk(read: ColdRead) -> Option<Entry> {
 }
 
 impl Search {
-    /// The response, in the store's own memory, if it has been found.
+    #[inline]
+    pub(crate) fn url_key(&self) -> &[u8] {
+        &self.key[..self.url_len]
+    }
+
+    /// The response, in the store's own memory, if it has been found. Its freshness is as the rules
+    /// and soft purges leave it.
     #[inline]
     pub(crate) fn response(
         &self,
         storage: &Storage,
+        rules: &RuleSettings,
         now: u64,
     ) -> Option<(RawResponse<'_>, Standing)> {
         let Found::Response(entry) = &self.found else {
             return None;
         };
-        let standing = storage
-            .invalidations
-            .trust()
-            .standing(entry, self.before, now);
-        match Record::read(entry.as_ref())? {
-            Record::Response(response) if standing != Standing::Void => Some((response, standing)),
-            _ => None,
+        let Record::Response(mut response) = Record::read(entry.as_ref())? else {
+            return None;
+        };
+        let (invalidations, since) = (&storage.invalidations, entry.meta().stored_at);
+        let standing = invalidations.trust().standing(entry, self.before, now);
+        let verdict = (invalidations.bans()).judge(self.url_key(), response.tags(), since);
+        let meta = &mut response.meta;
+        (meta.freshness).limit_by_rule(rules.lifetime(meta.status.as_u16()));
+        if let Verdict::StaleSince(time) = verdict {
+            meta.freshness.make_stale_at(time);
         }
+        (standing != Standing::Void && verdict != Verdict::Void).then_some((response, standing))
     }
 }
 
@@ -99,8 +114,14 @@ impl Storage {
         fields: &(impl Fields + ?Sized),
     ) -> Search {
         let before = self.invalidations.trust().before_look_up();
+        let url_len = key.len();
         let found = self.find(&mut key, spelling, fields);
-        Search { key, found, before }
+        Search {
+            key,
+            url_len,
+            found,
+            before,
+        }
     }
 
     #[inline]
@@ -157,11 +178,16 @@ impl Storage {
                 self.follow(entry, &mut search.key, request.spelling(), &request.headers)
             });
         }
+        let since = match &search.found {
+            Found::Response(entry) => entry.meta().stored_at,
+            _ => 0,
+        };
         let stored = search
-            .response(self, now_ms())
+            .response(self, &request.rules, now_ms())
             .map(|(response, standing)| StoredResponse {
                 response: response.to_owned(),
                 standing,
+                since,
             });
         (search.key, stored)
     }

@@ -101,8 +101,11 @@ impl StoreWriter {
     pub(crate) async fn put_record(&self, len: Option<u64>, body: Option<Bytes>) -> bool {
         let CachedResponse { meta, headers, .. } = self.admission.response();
         let value = record::response_bytes(&CacheMeta { len, ..*meta }, headers, body.as_deref());
-        self.put(|| self.store.put(&self.key, Meta::now(), &value))
-            .await
+        let times = Meta {
+            stored_at: self.permit.issued_at(),
+            ..Meta::now()
+        };
+        self.put(|| self.store.put(&self.key, times, &value)).await
     }
 
     pub(crate) async fn put_slice(&self, offset: u64, bytes: &[u8]) -> bool {

@@ -27,11 +27,7 @@ pub(super) struct Addresses {
 
 impl Addresses {
     pub(super) fn of(url: &HttpUrl) -> Rc<Self> {
-        let port = url.authority()[url.host().len()..]
-            .trim_start_matches(':')
-            .parse();
-        let port = port.unwrap_or(if url.is_secure() { 443 } else { 80 });
-        Self::new(url.host().trim_matches(['[', ']']).to_owned(), port)
+        Self::new(url.host().trim_matches(['[', ']']).to_owned(), url.port())
     }
 
     pub(super) fn new(host: String, port: u16) -> Rc<Self> {

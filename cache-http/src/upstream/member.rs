@@ -13,6 +13,7 @@ use super::{Upstream, UpstreamRequest};
 use crate::counters::Counter;
 use crate::http1::head::{self, MAX_MEMBER_FIELDS};
 use crate::response::Response;
+use crate::rules::COOKIES_FIELD;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// For requests that involve no origin.
@@ -48,6 +49,9 @@ pub(crate) async fn send(
         .clone();
     let mut headers = request.headers.clone();
     headers.set(PURPOSE_FIELD, purpose.to_field(request.url.is_secure()));
+    if let Some(names) = request.removed_cookies {
+        headers.set(COOKIES_FIELD, names.clone());
+    }
     let head = head::write_request(request.method, request.target, request.host, &headers);
     let limits = Limits {
         silence: match purpose {

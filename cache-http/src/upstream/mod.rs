@@ -6,7 +6,10 @@ pub(crate) mod member;
 pub(crate) mod note;
 pub(crate) mod origins;
 mod pool;
+mod redirects;
+mod references;
 pub(crate) mod routes;
+mod server;
 mod writing;
 
 use std::cell::{Cell, RefCell};
@@ -16,19 +19,21 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cluster::HttpUrl;
+use cluster::{HttpUrl, RuleMatcher, RuleSettings};
 use http::{Method, StatusCode};
 
 use self::pool::Pool;
 use crate::counters::Tally;
+use crate::key;
 use crate::response::{InterimSender, Response};
 use crate::semantics::headers::Headers;
 use crate::setup::Setup;
 use crate::upload::Upload;
 
-/// One thread's way upstream, under one revision of the settings.
+/// One thread's way upstream and its use of the rules, under one revision of the settings.
 pub(crate) struct Upstream {
     pub(crate) setup: Arc<Setup>,
+    pub(crate) matcher: RefCell<RuleMatcher>,
     tally: Arc<Tally>,
     /// This process's member of `CDN-Loop`.
     loop_mark: String,
@@ -43,6 +48,11 @@ pub(crate) struct UpstreamRequest<'a> {
     pub(crate) host: &'a Bytes,
     pub(crate) target: &'a Bytes,
     pub(crate) headers: Headers,
+    pub(crate) rules: &'a RuleSettings,
+    pub(crate) removed_cookies: Option<&'a Bytes>,
+    pub(crate) follows_redirects: bool,
+    /// Keeps a URL with one of several origins, so that its validators hold. Absent if any will do.
+    pub(crate) affinity: Option<u64>,
     pub(crate) upload: Option<Rc<Upload>>,
     pub(crate) interim: Option<InterimSender>,
     /// To reach another of the servers behind one name.
@@ -88,12 +98,20 @@ impl UpstreamRequest<'_> {
 impl Upstream {
     pub(crate) fn new(setup: Arc<Setup>, tally: Arc<Tally>, loop_mark: String) -> Self {
         Self {
+            matcher: setup.rules.matcher().into(),
             setup,
             tally,
             loop_mark,
             origins: RefCell::default(),
             members: RefCell::default(),
         }
+    }
+
+    /// The store key that the rules give a URL.
+    pub(crate) fn store_key(&self, url: &HttpUrl) -> Vec<u8> {
+        let mut matcher = self.matcher.borrow_mut();
+        let rules = matcher.settings(url, std::iter::empty());
+        key::of(rules.key(url, &mut HttpUrl::default()))
     }
 
     /// Closes the connections that have been idle for too long, or that the other side has closed.

@@ -6,11 +6,12 @@
 //!                   state ──▶ saved              no I/O down to here, so a simulation can drive it
 //!                     │
 //! purge, intent ─▶ service ─▶ permit, recent     stop fetches under way from storing
-//!                     ├─────▶ trust              keeps hits from what may be invalid
+//!                     ├─────▶ trust, bans        keep hits from what may be invalid
 //!                     ├─────▶ sweeper            takes purged entries out of the store
 //!                     └─────▶ journal            keeps the log on disk
 //! ```
 
+mod bans;
 mod clock;
 mod contact;
 mod intent;
@@ -34,8 +35,10 @@ mod tests;
 mod threads;
 mod trust;
 
+pub use self::bans::{Bans, Verdict};
 pub use self::intent::Intent;
 pub use self::permit::StorePermit;
+pub use self::purge::{PurgeOrder, Scope};
 pub use self::recent::{PurgeCount, RecentPurges};
 pub use self::service::{Invalidations, Progress};
 pub(crate) use self::threads::Threads;

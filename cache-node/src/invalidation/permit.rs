@@ -19,12 +19,15 @@ struct Shared {
 
 /// Leave to store under one key what is fetched from now on. An invalidation of the key voids it.
 #[derive(Clone)]
-pub struct StorePermit(Arc<Shared>);
+pub struct StorePermit {
+    shared: Arc<Shared>,
+    issued_at: u64,
+}
 
 impl Permits {
-    pub(super) fn issue(&self, key: &[u8]) -> StorePermit {
+    pub(super) fn issue(&self, key: &[u8], issued_at: u64) -> StorePermit {
         let mut table = self.0.lock();
-        StorePermit(table.get(key).and_then(Weak::upgrade).unwrap_or_else(|| {
+        let shared = table.get(key).and_then(Weak::upgrade).unwrap_or_else(|| {
             let shared = Arc::new(Shared {
                 table: self.clone(),
                 key: key.into(),
@@ -32,7 +35,8 @@ impl Permits {
             });
             table.insert(shared.key.clone(), Arc::downgrade(&shared));
             shared
-        }))
+        });
+        StorePermit { shared, issued_at }
     }
 
     /// Voids the permits of a key, or of all that start with it. This must precede the removal.
@@ -53,18 +57,23 @@ impl Permits {
 impl StorePermit {
     /// Whether no invalidation of its key has come since it was issued.
     pub fn is_valid(&self) -> bool {
-        *self.0.is_valid.lock()
+        *self.shared.is_valid.lock()
+    }
+
+    /// The time to store entries with. So a ban that comes during their fetch covers them.
+    pub fn issued_at(&self) -> u64 {
+        self.issued_at
     }
 
     /// Runs `put` if it is valid. An invalidation waits for that, and then removes what was put.
     pub fn while_valid<R>(&self, put: impl FnOnce() -> R) -> Option<R> {
-        let is_valid = self.0.is_valid.lock();
+        let is_valid = self.shared.is_valid.lock();
         is_valid.then(put)
     }
 
     /// The same for two permits that are held, unless an invalidation came between them.
     pub fn epoch(&self) -> usize {
-        Arc::as_ptr(&self.0).addr()
+        Arc::as_ptr(&self.shared).addr()
     }
 }
 
@@ -91,7 +100,7 @@ mod tests {
             let key = random.choice(["a", "ab", "abc", "b"]).unwrap().as_bytes();
             let some = random.choice(0..held.len());
             match (random.u8(..6), some) {
-                (0 | 1, _) if held.len() < 8 => held.push((permits.issue(key), key, true)),
+                (0 | 1, _) if held.len() < 8 => held.push((permits.issue(key, 0), key, true)),
                 (2 | 3, Some(at)) => drop(held.swap_remove(at)),
                 _ => {
                     let as_prefix = random.bool();

@@ -1,5 +1,8 @@
 //! One invalidation, as it stands in the log.
 
+use super::bans::BanKind;
+use crate::namespace;
+
 const CHANGE: u8 = 0;
 const PURGE: u8 = 1;
 const PURGE_PREFIX: u8 = 2;
@@ -8,7 +11,7 @@ pub(super) const MAX_KEY_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Record {
-    /// A store key, or the start of some.
+    /// A store key, the start of some, or a tag.
     pub(super) key: Vec<u8>,
     pub(super) cause: Cause,
 }
@@ -19,6 +22,8 @@ pub(super) enum Cause {
     Change,
     /// An operator's purge. Each node that was told of it may log it, under the same `id`.
     Purge { id: u64, as_prefix: bool },
+    /// A purge that leaves the entries where they are. Repeating it does no harm.
+    Ban(BanKind),
 }
 
 impl Record {
@@ -34,10 +39,13 @@ impl Record {
         match self.cause {
             Cause::Purge {
                 as_prefix: true, ..
-            } => key.starts_with(&self.key),
+            }
+            | Cause::Ban(BanKind::SoftPrefix) => key.starts_with(&self.key),
+            // Any URL may have the tag.
+            Cause::Ban(BanKind::Tag | BanKind::SoftTag) => key.starts_with(&[namespace::HTTP]),
             // The keys of a URL's variants go on after a zero.
             _ => key.strip_prefix(&self.key[..]).is_some_and(|rest| {
-                rest.is_empty() || (rest[0] == 0 && !crate::namespace::is_object(key))
+                rest.is_empty() || (rest[0] == 0 && !namespace::is_object(key))
             }),
         }
     }
@@ -46,6 +54,7 @@ impl Record {
         let len = (self.key.len() as u16).to_be_bytes();
         match self.cause {
             Cause::Change => [&[CHANGE][..], &len, &self.key].concat(),
+            Cause::Ban(kind) => [&[kind as u8][..], &len, &self.key].concat(),
             Cause::Purge { id, as_prefix } => {
                 let kind = if as_prefix { PURGE_PREFIX } else { PURGE };
                 [&[kind][..], &len, &id.to_be_bytes(), &self.key].concat()
@@ -58,6 +67,8 @@ impl Record {
         let (&[kind, high, low], mut rest) = bytes.split_first_chunk()?;
         let cause = if kind == CHANGE {
             Cause::Change
+        } else if let Some(kind) = BanKind::of(kind) {
+            Cause::Ban(kind)
         } else {
             let id = u64::from_be_bytes(rest.split_off(..8)?.try_into().ok()?);
             let as_prefix = kind != PURGE;

@@ -1,7 +1,9 @@
 //! What the journal holds. `docs/invalidation.md` has the format.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
+use super::bans::{Ban, BanKind, Bans};
 use super::log::{Chunk, Log, Position};
 use super::message::{checksum, put_words, take_word};
 use super::trust::Doubts;
@@ -12,6 +14,9 @@ const SETTLED: u8 = 2;
 const DOUBTS: u8 = 3;
 const INTENT: u8 = 4;
 const INTENT_ENDED: u8 = 5;
+const BAN: u8 = 6;
+/// One ban is kept for so many bytes that the log may have.
+const LOG_BYTES_PER_BAN: usize = 32;
 
 #[derive(Clone, Copy)]
 pub(super) enum JournalEntry<'a> {
@@ -21,12 +26,15 @@ pub(super) enum JournalEntry<'a> {
     /// A request that may change this key is about to go to its origin.
     Intent(u64, &'a [u8]),
     IntentEnded(u64),
+    /// With the time at which this node heard of it.
+    Ban(Ban, u64),
 }
 
 /// What the entries add up to.
 pub(super) struct Saved {
     pub(super) log: Log,
     pub(super) doubts: Doubts,
+    pub(super) bans: Arc<Bans>,
     pub(super) intents: HashMap<u64, Vec<u8>>,
     /// Whether more was lost than a crash can take.
     pub(super) is_damaged: bool,
@@ -53,6 +61,7 @@ impl<'a> JournalEntry<'a> {
             Self::Doubts(doubts) => add(DOUBTS, &[doubts.changed_until, doubts.purged_until], &[]),
             Self::Intent(id, key) => add(INTENT, &[id], key),
             Self::IntentEnded(id) => add(INTENT_ENDED, &[id], &[]),
+            Self::Ban(ban, time) => add(BAN, &[ban.digest, time], &[ban.kind as u8]),
             Self::Chunk(chunk) => {
                 chunk.write(&mut body);
                 CHUNK
@@ -92,6 +101,11 @@ impl<'a> JournalEntry<'a> {
             }),
             INTENT => Self::Intent(take_word(body)?, body),
             INTENT_ENDED => Self::IntentEnded(take_word(body)?),
+            BAN => {
+                let (digest, time) = (take_word(body)?, take_word(body)?);
+                let kind = BanKind::of(*body.first()?)?;
+                Self::Ban(Ban { kind, digest }, time)
+            }
             _ => return None,
         })
     }
@@ -102,6 +116,7 @@ impl Saved {
         Self {
             log: Log::new(max_log_bytes),
             doubts: Doubts::default(),
+            bans: Arc::new(Bans::new(max_log_bytes / LOG_BYTES_PER_BAN)),
             intents: HashMap::new(),
             is_damaged: false,
         }
@@ -120,6 +135,7 @@ impl Saved {
                 }
                 Ok(JournalEntry::Intent(id, key)) => _ = saved.intents.insert(id, key.to_vec()),
                 Ok(JournalEntry::IntentEnded(id)) => _ = saved.intents.remove(&id),
+                Ok(JournalEntry::Ban(ban, time)) => saved.bans.add(ban, time),
                 Err(stop) => {
                     saved.is_damaged = stop == Stop::Damage || !has_doubts;
                     return saved;
@@ -137,6 +153,9 @@ impl Saved {
         });
         for (&id, key) in &self.intents {
             JournalEntry::Intent(id, key).write(&mut out);
+        }
+        for (ban, time) in self.bans.all() {
+            JournalEntry::Ban(ban, time).write(&mut out);
         }
         // Last, so that a file which was cut short before here is known by the lack of it.
         let doubts = self.doubts.with(self.log.unsettled_gap(), now_ms);

@@ -2,8 +2,8 @@
 
 use std::net::{SocketAddr, UdpSocket};
 use std::path::Path;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 use std::time::{Duration, Instant};
 
@@ -12,6 +12,7 @@ use parking_lot::RwLock;
 use router_common::header::{Header, kind};
 use tokio::sync::Notify;
 
+use super::bans::{Ban, Bans};
 use super::journal::{EntryCount, Journal};
 use super::log::{Gap, News};
 use super::message::Message;
@@ -41,6 +42,7 @@ pub struct Invalidations {
     pub(super) sweeper: Sweeper,
     permits: Permits,
     recent: RecentPurges,
+    bans: Arc<Bans>,
     pub(super) trust: Trust,
     pub(super) progress: Notify,
     pub(super) socket: OnceLock<UdpSocket>,
@@ -71,6 +73,7 @@ impl Invalidations {
             state.replica.wake(now);
         }
         let invalidations = Self {
+            bans: state.bans.clone(),
             state: RwLock::new(state),
             contents,
             journal,
@@ -125,20 +128,28 @@ impl Invalidations {
             self.journal.add(JournalEntry::Doubts(doubts));
         }
         for record in news.records {
-            let Cause::Purge { id, as_prefix } = record.cause else {
-                self.permits.void(&record.key, false);
-                let is_removed = !record.key.is_empty() && self.contents.remove(&record.key);
-                self.removed.fetch_add(is_removed.into(), Relaxed);
-                continue;
-            };
-            if self.sweeper.note(id) {
-                self.permits.void(&record.key, as_prefix);
-                if !record.key.starts_with(&[namespace::HTTP]) {
-                    self.recent.add(record.clone(), now);
+            match record.cause {
+                Cause::Change => {
+                    self.permits.void(&record.key, false);
+                    let is_removed = !record.key.is_empty() && self.contents.remove(&record.key);
+                    self.removed.fetch_add(is_removed.into(), Relaxed);
                 }
-                // Read again, since an entry may have been put until just now.
-                self.trust.hide(record, now_ms());
-                self.sweep_thread.get().inspect(|thread| thread.unpark());
+                Cause::Ban(kind) => {
+                    // Read again, since a fetch may have begun until just now.
+                    let (ban, time) = (Ban::new(kind, &record.key), now_ms());
+                    self.bans.add(ban, time);
+                    self.journal.add(JournalEntry::Ban(ban, time));
+                }
+                Cause::Purge { id, as_prefix } if self.sweeper.note(id) => {
+                    self.permits.void(&record.key, as_prefix);
+                    if !record.key.starts_with(&[namespace::HTTP]) {
+                        self.recent.add(record.clone(), now);
+                    }
+                    // Likewise, since an entry may have been put.
+                    self.trust.hide(record, now_ms());
+                    self.sweep_thread.get().inspect(|thread| thread.unpark());
+                }
+                Cause::Purge { .. } => {}
             }
         }
     }
@@ -168,7 +179,7 @@ impl Invalidations {
             let own = own.filter(|permit| permit.is_valid());
             let progress = self.publish(state, key, Cause::Change, now);
             if let Some(own) = own {
-                *own = self.permits.issue(key);
+                *own = self.permits.issue(key, own.issued_at());
             }
             progress
         })
@@ -211,13 +222,19 @@ impl Invalidations {
 
     /// Take this before reading or fetching anything that may then be stored under `key`.
     pub fn permit(&self, key: &[u8]) -> StorePermit {
-        self.permits.issue(key)
+        self.permits.issue(key, now_ms())
     }
 
     /// What hits must ask.
     #[inline]
     pub fn trust(&self) -> &Trust {
         &self.trust
+    }
+
+    /// What HTTP's hits must ask too.
+    #[inline]
+    pub fn bans(&self) -> &Bans {
+        &self.bans
     }
 
     /// What NDN has in place of permits.

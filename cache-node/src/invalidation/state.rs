@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
+use super::bans::Bans;
 use super::log::{FeedId, Gap, News};
 use super::replica::{CatchUp, Replica};
 use super::saved::Saved;
@@ -12,6 +14,7 @@ pub(super) struct State {
     pub(super) replica: Replica,
     /// The keys of the unsafe requests that are under way.
     pub(super) intents: HashMap<u64, Vec<u8>>,
+    pub(super) bans: Arc<Bans>,
     /// What was missed for good.
     lasting_doubts: Doubts,
     started_at: u64,
@@ -38,6 +41,7 @@ impl State {
         let state = Self {
             replica,
             intents: saved.intents,
+            bans: saved.bans,
             lasting_doubts: saved.doubts,
             started_at: now,
         };
@@ -65,6 +69,7 @@ impl State {
             log: self.replica.log.clone(),
             doubts: self.lasting_doubts,
             intents: self.intents.clone(),
+            bans: self.bans.clone(),
             is_damaged: false,
         }
     }

@@ -10,9 +10,11 @@ mod token;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::drain_log::DrainLog;
+use crate::{Purge, Target};
 
 pub(crate) use client::{Client, direct_agent};
 pub use contact::{Contact, Role};
@@ -50,13 +52,46 @@ pub(crate) struct DrainsReply {
     pub(crate) drains: DrainLog,
 }
 
-/// The body of `POST /v1/purge`.
-#[derive(Deserialize, Serialize)]
+/// The body of `POST /v1/purge`. What earlier releases would refuse is left out unless it is used.
+#[derive(Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct PurgeRequest {
-    pub(crate) name: String,
+pub struct PurgeRequest {
+    /// An NDN name or an HTTP URL.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// Whether all that starts with it goes too.
     #[serde(default)]
-    pub(crate) prefix: bool,
+    pub prefix: bool,
+    /// In place of a name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tags: Vec<String>,
+    /// Whether HTTP responses are only made stale.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub soft: bool,
+}
+
+impl PurgeRequest {
+    pub(crate) fn understand(&self, id: Option<u64>) -> Result<Purge> {
+        let target = match (&self.name, self.tags.is_empty()) {
+            (Some(name), true) => name.parse()?,
+            (None, false) if !self.prefix => {
+                let values = self.tags.iter().map(String::as_bytes);
+                Target::Tags(cluster::tags_to_purge(values).map_err(anyhow::Error::msg)?)
+            }
+            _ => bail!("a purge needs a name, perhaps as a prefix, or else tags"),
+        };
+        ensure!(
+            !(self.soft && matches!(target, Target::Ndn(_))),
+            "only HTTP responses can be purged softly"
+        );
+        let (prefix, soft) = (self.prefix, self.soft);
+        Ok(Purge {
+            target,
+            prefix,
+            soft,
+            id,
+        })
+    }
 }
 
 /// The reply to `POST /v1/purge`.

@@ -13,7 +13,7 @@ use super::response::{Refusal, Response, reply};
 use super::{Contact, DrainRequest, DrainsReply, PurgeRequest, Purged, Roster};
 use crate::drain_log::DrainLog;
 use crate::running::RunningMember;
-use crate::{Fleet, Location, Overview, Purge, page};
+use crate::{Fleet, Location, Overview, page};
 
 const MAX_DEMAND_ROWS: usize = 100_000;
 /// However many browsers watch, the other members are asked no more often than this.
@@ -97,11 +97,21 @@ impl Api {
     }
 
     fn purge(&self, request: &PurgeRequest, id: Option<&str>) -> Result<Response, Refusal> {
-        let (target, prefix) = (request.name.parse().map_err(bad_request)?, request.prefix);
         let id = id.and_then(|id| id.parse().ok());
-        let purged = self.running.member.purge(&Purge { target, prefix, id });
+        let purge = request.understand(id).map_err(bad_request)?;
+        let purged = self.running.member.purge(&purge);
         let purged = purged.map_err(|error| Refusal::new(StatusCode::CONFLICT, error))?;
-        tracing::info!(name = %request.name, prefix, entries = purged, "purged");
+        let PurgeRequest {
+            name,
+            prefix,
+            tags,
+            soft,
+        } = request;
+        if let Some(name) = name {
+            tracing::info!(%name, prefix, entries = purged, soft, "purged");
+        } else {
+            tracing::info!(?tags, soft, "purged");
+        }
         json(&Purged { purged, id })
     }
 

@@ -92,6 +92,7 @@ fn check_storing(request: &Request, response: &ResponseHead) -> Option<()> {
         candidate: &Candidate::new(said, None, slices, NOW_MS)?,
         stored: None,
         sent_at: NOW_MS - 10,
+        is_from_member: false,
     };
     let admission = admit::admit(&exchange, &HttpSettings::default()).ok()?;
     let stored = admission.response();

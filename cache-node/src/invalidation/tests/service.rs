@@ -10,7 +10,7 @@ use crate::invalidation::log::Chunk;
 use crate::invalidation::message::Message;
 use crate::invalidation::simulation::address;
 use crate::invalidation::trust::Doubts;
-use crate::invalidation::{Invalidations, Standing, Threads, Trust};
+use crate::invalidation::{Invalidations, PurgeOrder, Scope, Standing, Threads, Trust};
 
 fn store_in(folder: &Path) -> Store {
     let capacity = 1 << 20;
@@ -46,6 +46,14 @@ fn standing(own: &Invalidations, store: &Store, key: &[u8]) -> Option<Standing> 
     let before = own.trust().before_look_up();
     let entry = store.get(key).wait()?;
     Some(own.trust().standing(&entry, before, now_ms()))
+}
+
+fn order(key: &[u8], as_prefix: bool) -> PurgeOrder {
+    PurgeOrder {
+        key: key.to_vec(),
+        scope: if as_prefix { Scope::Prefix } else { Scope::Key },
+        is_soft: false,
+    }
 }
 
 #[test]
@@ -106,7 +114,7 @@ fn an_id_names_one_purge_only_together_with_what_it_covers() {
         (b"ha", true),
         (b"hc", false),
     ] {
-        assert_eq!(own.purge(key, as_prefix, 7).unwrap(), 1);
+        assert_eq!(own.purge(&[order(key, as_prefix)], 7).unwrap(), 1);
     }
     assert!(keys.iter().all(|key| !store.contains(key)));
 }
@@ -116,7 +124,7 @@ fn a_purge_at_a_node_that_has_left_fails() {
     let folder = tempfile::tempdir().unwrap();
     let own = open(&store_in(folder.path()), folder.path());
     drop(Threads::start(&own, None).unwrap());
-    assert!(own.purge(b"ha", false, 1).is_err());
+    assert!(own.purge(&[order(b"ha", false)], 1).is_err());
 }
 
 #[test]

@@ -1,0 +1,112 @@
+//! What the rules read of a request's fields, and how they change those of both messages.
+
+use bytes::Bytes;
+use cluster::{FieldEdits, RuleSettings};
+
+use crate::semantics::fields::{as_cgi_reads, split_once};
+use crate::semantics::headers::{Fields, Headers, is_named};
+
+/// From one node to another: the names of the cookies that the rules have removed, so that the same
+/// rules match there.
+pub(crate) const COOKIES_FIELD: &str = "Hashroute-Cookies";
+
+/// The names of the cookies that a request came with.
+#[inline]
+pub(crate) fn cookie_names(
+    fields: &(impl Fields + ?Sized),
+    is_from_member: bool,
+) -> impl Iterator<Item = &[u8]> {
+    let removed = is_from_member.then(|| fields.lines(COOKIES_FIELD));
+    let lines = fields.lines("cookie").chain(removed.into_iter().flatten());
+    // Old clients, and proxies that join lines, put commas between cookies.
+    let cookies = lines.flat_map(|line| line.split(|byte| matches!(byte, b';' | b',')));
+    let names = cookies.map(|pair| {
+        split_once(pair, b'=')
+            .map_or(pair, |pair| pair.0)
+            .trim_ascii()
+    });
+    names.filter(|name| !name.is_empty())
+}
+
+/// Whether a client has no say in this field of a GET or a HEAD.
+#[inline]
+pub(crate) fn replaces(rules: &RuleSettings, name: &str) -> bool {
+    rules.request_headers.has(name.as_bytes())
+        || (rules.strip_cookies && name.eq_ignore_ascii_case("cookie"))
+}
+
+/// Whether a value that a rule sets is added only as the request leaves for the origin. Sooner, it
+/// would pass for the client's.
+fn is_for_origin_alone(name: &str) -> bool {
+    ["authorization", "cookie", "host"]
+        .iter()
+        .any(|own| own.eq_ignore_ascii_case(name))
+}
+
+/// The value that the cache sees in a field that the rules [`replaces`].
+#[inline]
+pub(crate) fn replacement<'a>(rules: &'a RuleSettings, name: &str) -> Option<&'a str> {
+    (rules.request_headers.value(name)).filter(|_| !is_for_origin_alone(name))
+}
+
+/// Makes a request's fields those that the cache goes by, and gives the ones that it took out.
+pub(crate) fn edit_request(
+    headers: &mut Headers,
+    rules: &RuleSettings,
+    is_cacheable: bool,
+) -> Headers {
+    let edits = &rules.request_headers;
+    let removed = headers.extract(|own| {
+        let is_edited = |(name, _): (&str, _)| {
+            name.len() == own.len() && as_cgi_reads(name.as_bytes()) == as_cgi_reads(own)
+        };
+        edits.iter().any(is_edited)
+            || (rules.strip_cookies && is_cacheable && is_named(own, "cookie"))
+    });
+    headers.append(fields_set(edits, |name| !is_for_origin_alone(name)));
+    removed
+}
+
+/// Applies them again, to the fields that the cache has added since.
+pub(crate) fn edit_for_origin(headers: &mut Headers, rules: &RuleSettings) {
+    let edits = &rules.request_headers;
+    headers.extract(|own| edits.has(own));
+    headers.append(fields_set(edits, |name| !name.eq_ignore_ascii_case("host")));
+}
+
+fn fields_set(edits: &FieldEdits, is_wanted: impl Fn(&str) -> bool) -> Headers {
+    let copy = |text: &str| Bytes::from(text.to_owned());
+    let wanted = edits.iter().filter(|edit| is_wanted(edit.0));
+    (wanted.filter_map(|(name, value)| Some((copy(name), copy(value?))))).collect()
+}
+
+fn is_kept_from_client(name: &[u8], rules: &RuleSettings, is_cacheable: bool) -> bool {
+    rules.response_headers.has(name)
+        || (rules.strip_cookies && is_cacheable && is_named(name, "set-cookie"))
+}
+
+/// Edits a response as it leaves for a client.
+pub(crate) fn edit_response(headers: &mut Headers, rules: &RuleSettings, is_cacheable: bool) {
+    headers.extract(|own| is_kept_from_client(own, rules, is_cacheable));
+    headers.append(fields_set(&rules.response_headers, |_| true));
+}
+
+/// The same, for a hit whose fields are written out from `start` on.
+pub(crate) fn edit_written_response(head: &mut Vec<u8>, start: usize, rules: &RuleSettings) {
+    let (mut read, mut kept) = (start, start);
+    while let Some(last) = memchr::memchr(b'\n', &head[read..]) {
+        let line = read..read + last + 1;
+        read = line.end;
+        let name = split_once(&head[line.clone()], b':').unwrap_or_default().0;
+        if !is_kept_from_client(name, rules, true) {
+            head.copy_within(line.clone(), kept);
+            kept += line.len();
+        }
+    }
+    head.truncate(kept);
+    for (name, value) in rules.response_headers.iter() {
+        for part in value.iter().flat_map(|value| [name, ": ", value, "\r\n"]) {
+            head.extend_from_slice(part.as_bytes());
+        }
+    }
+}
