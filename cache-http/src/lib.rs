@@ -12,6 +12,7 @@
 
 mod access_log;
 mod admit;
+mod audience;
 mod counters;
 mod decide;
 mod fetch;

@@ -83,7 +83,7 @@ pub(crate) async fn answer(session: &Session) -> Response {
     {
         Ok(_) => {
             session.count(Counter::Purges);
-            Response::error(StatusCode::OK, "purged")
+            Response::explained(StatusCode::OK, "purged", "purged")
         }
         Err(error) => {
             tracing::warn!(cause = %error, "a PURGE may not last");

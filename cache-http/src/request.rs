@@ -1,18 +1,16 @@
 //! A request as the cache works with it: checked, and with the fields that go upstream.
 
 use std::borrow::Cow;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use cluster::{BadUrl, HttpUrl, RuleMatcher, RuleSettings};
 use http::{Method, StatusCode, Version};
-use xxhash_rust::xxh64::Xxh64;
 
 use crate::semantics::directives::Directives;
 use crate::semantics::fields::{has_token, list, strip_hop_by_hop};
-use crate::semantics::headers::{Fields, Headers, is_named};
+use crate::semantics::headers::{Fields, Headers};
 use crate::{forwarding, rules};
 
 /// The host of an HTTP/1.0 request that names none.
@@ -59,14 +57,6 @@ pub(crate) struct Request {
 pub(crate) enum BadRequest {
     NotOneHost,
     Url(BadUrl),
-}
-
-/// What an origin can tell a request's sender by, as a digest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Audience {
-    /// It has only fields that any client sends.
-    Anyone,
-    Particular(u64),
 }
 
 impl Request {
@@ -174,34 +164,6 @@ impl Request {
         self.headers.contains("cookie") || self.headers.contains("authorization")
     }
 
-    pub(crate) fn audience(&self) -> Audience {
-        let mut telling = self
-            .headers
-            .iter()
-            .filter(|field| !is_usual(field.0))
-            .peekable();
-        if telling.peek().is_none() {
-            return Audience::Anyone;
-        }
-        let mut digest = DefaultHasher::new();
-        telling.for_each(|(name, value)| (name.to_ascii_lowercase(), value).hash(&mut digest));
-        Audience::Particular(digest.finish())
-    }
-
-    /// A digest of all that a server may find malformed. Of a field that is unknown here, such as
-    /// a serial number, only the name and the length count.
-    pub(crate) fn shape(&self) -> String {
-        let mut digest = Xxh64::new(0);
-        for (name, value) in self.headers.iter() {
-            let is_known =
-                is_usual(name) || is_named(name, "cookie") || is_named(name, "authorization");
-            digest.update(&name.to_ascii_lowercase());
-            digest.update(&(value.len() as u64).to_be_bytes());
-            digest.update(if is_known { value } else { &[] });
-        }
-        format!("{:x}", digest.digest())
-    }
-
     #[cfg(test)]
     pub(crate) fn get(target: &str, fields: &str) -> Self {
         let mut matcher = cluster::RuleSet::new(&[]).unwrap().matcher();
@@ -285,37 +247,6 @@ pub(crate) fn has_dot_segment(target: &[u8]) -> bool {
             .iter()
             .any(|dots| segment.eq_ignore_ascii_case(dots.as_bytes()))
     })
-}
-
-/// Whether clients and proxies send this field whoever the user is.
-fn is_usual(name: &[u8]) -> bool {
-    let prefixes = ["accept", "if-", "sec-", "x-forwarded-", "x-b3-"];
-    let names = [
-        "baggage",
-        "cache-control",
-        "cdn-loop",
-        "dnt",
-        "forwarded",
-        "icy-metadata",
-        "origin",
-        "pragma",
-        "priority",
-        "range",
-        "referer",
-        "save-data",
-        "traceparent",
-        "tracestate",
-        "upgrade-insecure-requests",
-        "user-agent",
-        "via",
-        "x-amzn-trace-id",
-        "x-request-id",
-    ];
-    let name = name.to_ascii_lowercase();
-    names.iter().any(|usual| name == usual.as_bytes())
-        || prefixes
-            .iter()
-            .any(|prefix| name.starts_with(prefix.as_bytes()))
 }
 
 #[cfg(test)]

@@ -89,6 +89,7 @@ impl Response {
         Self::explained(status, detail, &detail.replace('-', " "))
     }
 
+    /// Any answer of this node's own, with a line of text.
     pub(crate) fn explained(status: StatusCode, detail: &'static str, cause: &str) -> Self {
         let (mut headers, text) = (Headers::default(), format!("{status}: {cause}\n"));
         headers.set("Content-Type", "text/plain");

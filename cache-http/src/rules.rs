@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use cluster::{FieldEdits, RuleSettings};
+use http::StatusCode;
 
 use crate::semantics::fields::{as_cgi_reads, split_once};
 use crate::semantics::headers::{Fields, Headers, is_named};
@@ -80,33 +81,63 @@ fn fields_set(edits: &FieldEdits, is_wanted: impl Fn(&str) -> bool) -> Headers {
     (wanted.filter_map(|(name, value)| Some((copy(name), copy(value?))))).collect()
 }
 
-fn is_kept_from_client(name: &[u8], rules: &RuleSettings, is_cacheable: bool) -> bool {
-    rules.response_headers.has(name)
-        || (rules.strip_cookies && is_cacheable && is_named(name, "set-cookie"))
+/// How the rules change one response for its client.
+pub(crate) struct ResponseEdits<'a> {
+    edits: &'a FieldEdits,
+    strips_cookie: bool,
+    is_error: bool,
 }
 
-/// Edits a response as it leaves for a client.
-pub(crate) fn edit_response(headers: &mut Headers, rules: &RuleSettings, is_cacheable: bool) {
-    headers.extract(|own| is_kept_from_client(own, rules, is_cacheable));
-    headers.append(fields_set(&rules.response_headers, |_| true));
-}
-
-/// The same, for a hit whose fields are written out from `start` on.
-pub(crate) fn edit_written_response(head: &mut Vec<u8>, start: usize, rules: &RuleSettings) {
-    let (mut read, mut kept) = (start, start);
-    while let Some(last) = memchr::memchr(b'\n', &head[read..]) {
-        let line = read..read + last + 1;
-        read = line.end;
-        let name = split_once(&head[line.clone()], b':').unwrap_or_default().0;
-        if !is_kept_from_client(name, rules, true) {
-            head.copy_within(line.clone(), kept);
-            kept += line.len();
+impl<'a> ResponseEdits<'a> {
+    pub(crate) fn new(rules: &'a RuleSettings, status: StatusCode, is_cacheable: bool) -> Self {
+        Self {
+            edits: &rules.response_headers,
+            strips_cookie: rules.strip_cookies && is_cacheable,
+            is_error: status.as_u16() >= 400,
         }
     }
-    head.truncate(kept);
-    for (name, value) in rules.response_headers.iter() {
-        for part in value.iter().flat_map(|value| [name, ": ", value, "\r\n"]) {
-            head.extend_from_slice(part.as_bytes());
+
+    /// A lifetime that is meant for content would keep an error in browsers for as long.
+    fn may_change(&self, name: &[u8]) -> bool {
+        let about_lifetime = [
+            "cache-control",
+            "cdn-cache-control",
+            "surrogate-control",
+            "expires",
+        ];
+        !self.is_error || !about_lifetime.iter().any(|own| is_named(name, own))
+    }
+
+    fn removes(&self, name: &[u8]) -> bool {
+        (self.edits.has(name) && self.may_change(name))
+            || (self.strips_cookie && is_named(name, "set-cookie"))
+    }
+
+    pub(crate) fn apply(&self, headers: &mut Headers) {
+        headers.extract(|own| self.removes(own));
+        headers.append(fields_set(self.edits, |name| {
+            self.may_change(name.as_bytes())
+        }));
+    }
+
+    /// The same, for fields that are written out from `start` on.
+    pub(crate) fn apply_to_written(&self, head: &mut Vec<u8>, start: usize) {
+        let (mut read, mut kept) = (start, start);
+        while let Some(last) = memchr::memchr(b'\n', &head[read..]) {
+            let line = read..read + last + 1;
+            read = line.end;
+            if !self.removes(split_once(&head[line.clone()], b':').unwrap_or_default().0) {
+                head.copy_within(line.clone(), kept);
+                kept += line.len();
+            }
+        }
+        head.truncate(kept);
+        for (name, value) in self.edits.iter() {
+            if let Some(value) = value.filter(|_| self.may_change(name.as_bytes())) {
+                for part in [name, ": ", value, "\r\n"] {
+                    head.extend_from_slice(part.as_bytes());
+                }
+            }
         }
     }
 }

@@ -11,7 +11,8 @@ use ipnet::IpNet;
 use router_common::header::MEMBER_PORT;
 use serde::{Deserialize, Serialize};
 
-use crate::values::{List, OriginUrl, Size, TimeSpan, as_text, is_default, networks, word_enum};
+use crate::shorthand::List;
+use crate::values::{OriginUrl, Size, TimeSpan, as_text, is_default, networks, word_enum};
 use crate::{NodeId, Tuning};
 
 /// The version of the file format.

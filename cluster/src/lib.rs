@@ -13,6 +13,7 @@ mod read;
 mod routes;
 mod rules;
 mod rules_file;
+mod shorthand;
 mod tags;
 mod tuning;
 mod url;
@@ -34,10 +35,11 @@ pub use routes::{Handover, Routes};
 pub use rules::{
     FieldEdits, KeyPurge, Keys, Rule, RuleMatcher, RuleSet, RuleSettings, is_about_one_request,
 };
+pub use shorthand::List;
 pub use tags::{tags_in, tags_to_purge};
 pub use tuning::Tuning;
 pub use url::{BadUrl, HttpUrl};
-pub use values::{List, OriginUrl, Size, TimeSpan, network, steering_hash};
+pub use values::{OriginUrl, Size, TimeSpan, network, steering_hash};
 pub use view::NodeView;
 
 /// A node's place among the file's `[[node]]` tables.

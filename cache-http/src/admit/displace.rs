@@ -3,9 +3,10 @@
 
 use http::StatusCode;
 
+use crate::audience::Audience;
 use crate::forwarding;
 use crate::meta::CachedResponse;
-use crate::request::{Audience, Request};
+use crate::request::Request;
 use crate::semantics::conditional::CONDITIONS;
 use crate::semantics::directives::Directives;
 use crate::semantics::fields::list;

@@ -2,7 +2,7 @@
 
 use cache_store::now_ms;
 
-use crate::request::Audience;
+use crate::audience::Audience;
 use crate::session::Session;
 
 /// How long a URL is expected to stay unshareable, or an origin failing after its timeout.

@@ -12,13 +12,13 @@ use http::{Method, StatusCode};
 
 use self::serve::{Served, serve};
 use crate::admit::Refusal;
+use crate::audience::Audience;
 use crate::counters::Counter;
 use crate::decide::{self, Decision};
 use crate::fetch::miss::{Fetched, MissHandler};
 use crate::fetch::refill::BodySource;
 use crate::fetch::{history, pass};
 use crate::meta::CachedResponse;
-use crate::request::Audience;
 use crate::response::{Forwarded, Response};
 use crate::semantics::tags;
 use crate::session::Session;

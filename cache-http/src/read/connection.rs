@@ -9,9 +9,10 @@ use tokio_rustls::TlsAcceptor;
 
 use super::activity::Mark;
 use super::buffers::{Stream, read_more, write_rest};
-use super::fast_path::{self, Turn};
+use super::fast_path;
 use super::http1::{self, Next};
 use super::peer::{MAX_HEAD_BYTES, Peer, Port};
+use super::plain_hit::Turn;
 use super::socket::Socket;
 use super::{http2, proxy_protocol};
 use crate::counters::Counter;

@@ -1,54 +1,20 @@
-//! Answers a plain HTTP/1.1 GET for a fresh response, without allocating. Whatever has a body, a
+//! Reads a plain HTTP/1.1 GET without allocating, for `plain_hit` to answer. Whatever has a body, a
 //! condition or anything else to weigh is left to the general path.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::io;
-use std::mem::{MaybeUninit, take};
-use std::rc::Rc;
+use std::mem::MaybeUninit;
 
-use cache_node::Object;
-use cache_policy::strategy::{Note, Step};
-use cache_store::now_ms;
-use cluster::{HttpUrl, RuleSettings};
-use http::{StatusCode, Version};
+use cluster::HttpUrl;
 use httparse::{Header, Status};
 
-use super::buffers::{Stream, write_now};
-use super::peer::{Peer, Port, Sender};
-use super::service::{self, Begun};
-use super::sliced::SlicedHit;
-use crate::access_log::Line;
-use crate::counters::Counter;
-use crate::decide::{self, Decision};
-use crate::fetch::refill::BodySource;
-use crate::http1::head::{self, MAX_FIELDS};
+use super::buffers::Stream;
+use super::peer::Peer;
+use super::plain_hit::{Buffers, Plain, Turn};
+use crate::http1::head::MAX_FIELDS;
 use crate::request::has_dot_segment;
-use crate::semantics::directives::Directives;
-use crate::semantics::headers::Fields;
-use crate::session::Session;
-use crate::store::{RawResponse, Search};
-use crate::upstream::Upstream;
-use crate::upstream::note::{NOTE_FIELD, Purpose, write_note};
-use crate::{forwarding, key, rules};
-
-/// A body up to this long is copied behind its head, which costs less than a second buffer does.
-const COPIED_BYTES: usize = 4096;
-
-/// What became of the request at the start of a connection's unread bytes. `len` is its length.
-pub(super) enum Turn {
-    Incomplete,
-    /// The socket has taken the response, but for `rest`.
-    Answered {
-        len: usize,
-        rest: Vec<u8>,
-    },
-    Sliced {
-        len: usize,
-        hit: Box<SlicedHit>,
-    },
-    /// The general path is to answer it.
-    Left(Option<Box<Begun>>),
-}
+use crate::rules;
+use crate::upstream::note::Purpose;
 
 #[derive(Default)]
 struct Scratch {
@@ -58,27 +24,8 @@ struct Scratch {
     buffers: Buffers,
 }
 
-#[derive(Default)]
-struct Buffers {
-    key: Vec<u8>,
-    head: Vec<u8>,
-}
-
 thread_local! {
     static SCRATCH: RefCell<Scratch> = RefCell::default();
-}
-
-/// A request that has nothing to weigh.
-struct Plain<'a> {
-    /// The whole head.
-    text: &'a [u8],
-    fields: &'a [Header<'a>],
-    sender: Sender,
-    url: &'a HttpUrl,
-    rules: &'a RuleSettings,
-    key: &'a HttpUrl,
-    spelling: Option<&'a [u8]>,
-    note: Note,
 }
 
 /// What the fields of a request mean for its way.
@@ -175,194 +122,4 @@ pub(super) fn take_turn(peer: &Peer, stream: &mut impl Stream, unread: &[u8]) ->
             buffers.look_up(peer, &upstream, stream, request)
         },
     )
-}
-
-impl Buffers {
-    #[inline]
-    fn look_up(
-        &mut self,
-        peer: &Peer,
-        upstream: &Rc<Upstream>,
-        stream: &mut impl Stream,
-        mut request: Plain<'_>,
-    ) -> io::Result<Turn> {
-        let (worker, setup) = (&peer.worker, &*upstream.setup);
-        let hash = request.key.steering_hash(setup.config.seed);
-        key::write(&mut self.key, request.key);
-        let step = worker.begin(hash, &self.key, &mut request.note);
-        let note = request.note;
-        let left = |search| {
-            Ok(Turn::Left(Some(Box::new(Begun {
-                hash,
-                note,
-                step,
-                search,
-            }))))
-        };
-        if step != Step::Lookup {
-            return left(None);
-        }
-        let fields = OwnFields {
-            fields: request.fields,
-            rules: request.rules,
-            misleads: Cell::new(false),
-        };
-        let (storage, now) = (&worker.shared.storage, now_ms());
-        let search = storage.search(take(&mut self.key), request.spelling, &fields);
-        if fields.misleads.get() {
-            return left(None);
-        }
-        let Some(response) = ready_response(peer, &search, &request, now) else {
-            return left(Some(search));
-        };
-        let (meta, len) = (response.meta, request.text.len());
-        let object = Object {
-            hash,
-            store_key: search.url_key(),
-            bytes: meta.len.unwrap_or(0),
-        };
-        let reply_note = worker.strategy(|strategy, snapshot| strategy.hit(snapshot, object, note));
-        peer.count_request();
-        worker.count(Counter::Hits);
-        let fields_at = write_head(&mut self.head, peer, &response, reply_note, now);
-        let may_have_cookie = request.rules.strip_cookies && setup.config.http.share_cookies;
-        if peer.port != Port::Members
-            && (may_have_cookie || !request.rules.response_headers.is_empty())
-        {
-            rules::edit_written_response(&mut self.head, fields_at, request.rules);
-        }
-        self.head.extend_from_slice(b"\r\n");
-        if meta.is_sliced() {
-            let hit = self.sliced_hit(peer, upstream, &request, &response, search.key.clone());
-            let hit = Box::new(hit.ok_or(io::ErrorKind::InvalidData)?);
-            return Ok(Turn::Sliced { len, hit });
-        }
-        let is_copied = response.body.len() <= COPIED_BYTES;
-        let (copied, apart) = response
-            .body
-            .split_at(usize::from(is_copied) * response.body.len());
-        self.head.extend_from_slice(copied);
-        let rest = write_now(stream, &self.head, apart)?;
-        if let Some(client) = request.sender.client {
-            let line = Line {
-                client: client.address,
-                method: "GET",
-                url: request.url.as_str(),
-                version: Version::HTTP_11,
-                fields: request.fields,
-                status: meta.status,
-                bytes: object.bytes,
-            };
-            worker.record(setup, (request.key, hash), &line);
-        }
-        self.key = search.key;
-        Ok(Turn::Answered { len, rest })
-    }
-
-    /// A slice may be evicted while it is sent, so this needs the request as the general path has it.
-    fn sliced_hit(
-        &self,
-        peer: &Peer,
-        upstream: &Rc<Upstream>,
-        plain: &Plain<'_>,
-        response: &RawResponse<'_>,
-        key: Vec<u8>,
-    ) -> Option<SlicedHit> {
-        let (head, _) = head::parse_request(plain.text, plain.fields.len()).ok()??;
-        let request = service::understand(upstream, plain.sender, head).ok()?;
-        let session = Session::new(&peer.worker, upstream.clone(), request, None);
-        session.note.set(plain.note);
-        Some(SlicedHit {
-            head: self.head.clone(),
-            source: Rc::new(BodySource {
-                session: Rc::new(session),
-                response: response.to_owned(),
-                key,
-            }),
-        })
-    }
-}
-
-/// A request's fields as they came, but for what the rules change.
-struct OwnFields<'a> {
-    fields: &'a [Header<'a>],
-    rules: &'a RuleSettings,
-    /// Whether one was asked for that this node changes. Variants are stored by what upstream saw.
-    misleads: Cell<bool>,
-}
-
-impl Fields for OwnFields<'_> {
-    fn lines(&self, name: &str) -> impl Iterator<Item = &[u8]> {
-        self.misleads
-            .update(|known| known || forwarding::is_rewritten(name));
-        let is_replaced = rules::replaces(self.rules, name);
-        let own = self.fields.lines(name).filter(move |_| !is_replaced);
-        own.chain(rules::replacement(self.rules, name).map(str::as_bytes))
-    }
-}
-
-/// The response, if it is to be served, is here in full, and is of a status that has a body.
-#[inline]
-fn ready_response<'a>(
-    peer: &Peer,
-    search: &'a Search,
-    request: &Plain<'_>,
-    now: u64,
-) -> Option<RawResponse<'a>> {
-    let storage = &peer.worker.shared.storage;
-    let (response, standing) = search.response(storage, request.rules, now)?;
-    let meta = &response.meta;
-    let is_whole = || {
-        storage
-            .first_slice(
-                search.url_key(),
-                meta.slices,
-                0..meta.len.unwrap_or(0),
-                false,
-            )
-            .is_none()
-    };
-    let is_ready = decide::by_freshness(&Directives::default(), &meta.freshness, standing, now)
-        == Decision::Serve
-        && meta.status != StatusCode::NO_CONTENT
-        && !meta.may_blame_request()
-        && (meta.status.is_success() || request.key == request.url)
-        && (!meta.is_sliced() || is_whole());
-    is_ready.then_some(response)
-}
-
-/// Writes all but the empty line at its end, and gives where the fields start.
-#[inline]
-fn write_head(
-    out: &mut Vec<u8>,
-    peer: &Peer,
-    response: &RawResponse<'_>,
-    note: Note,
-    now: u64,
-) -> usize {
-    let (meta, label) = (&response.meta, peer.worker.shared.label.as_bytes());
-    let mut digits = itoa::Buffer::new();
-    out.clear();
-    head::write_status_line(out, Version::HTTP_11, meta.status);
-    let fields_at = out.len();
-    let mut add = |text: &[u8]| out.extend_from_slice(text);
-    add(response.head);
-    add(b"Age: ");
-    add(digits.format(meta.freshness.age(now) / 1000).as_bytes());
-    add(b"\r\nContent-Length: ");
-    add(digits.format(meta.len.unwrap_or(0)).as_bytes());
-    add(b"\r\nVia: 1.1 ");
-    add(label);
-    add(b"\r\ncache-status: ");
-    add(label);
-    add(b"; hit; ttl=");
-    add(digits.format(meta.freshness.ttl(now)).as_bytes());
-    if peer.port == Port::Members {
-        add(b"\r\n");
-        add(NOTE_FIELD.as_bytes());
-        add(b": ");
-        add(&write_note(note));
-    }
-    add(b"\r\n");
-    fields_at
 }

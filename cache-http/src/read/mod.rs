@@ -1,6 +1,6 @@
 //! Connections from clients and from other nodes, and the requests that are read from them.
 //!
-//! `fast_path` answers the plainest HTTP/1.1 requests straight from the store. All others, from
+//! `fast_path` and `plain_hit` answer the plainest HTTP/1.1 requests from the store. All others, from
 //! `http1` or `http2`, go through `service`.
 
 mod activity;
@@ -12,6 +12,7 @@ mod http2;
 mod http2_targets;
 pub(crate) mod listen;
 mod peer;
+mod plain_hit;
 mod proxy_protocol;
 mod sending;
 mod service;

@@ -14,6 +14,7 @@ use crate::counters::Counter;
 use crate::fetch::{invalidate, pass};
 use crate::request::{BadRequest, Request, RequestHead};
 use crate::response::{Body, Forwarded, InterimSender, Response};
+use crate::rules::ResponseEdits;
 use crate::semantics::fields::has_token;
 use crate::semantics::headers::Headers;
 use crate::session::Session;
@@ -21,7 +22,7 @@ use crate::store::Search;
 use crate::upload::Upload;
 use crate::upstream::Upstream;
 use crate::upstream::note::{NOTE_FIELD, Purpose, write_note};
-use crate::{lookup, purge, rules};
+use crate::{lookup, purge};
 
 /// HTTP/2 lets a connection carry many requests, so they have a bound of their own.
 const REQUESTS_PER_CONNECTION: usize = 2;
@@ -104,7 +105,7 @@ fn finish(
     if let Some(request) = session.as_ref().map(|session| &session.request)
         && request.client.is_some()
     {
-        rules::edit_response(headers, &request.rules, request.is_cacheable);
+        ResponseEdits::new(&request.rules, response.status, request.is_cacheable).apply(headers);
     }
     let sending = Sending::new(peer, session, version, response.status);
     (response, sending)

@@ -10,8 +10,9 @@ use tokio::sync::watch;
 
 use super::arriving::ArrivingBody;
 use crate::admit::{Admission, Refusal};
+use crate::audience::Audience;
 use crate::meta::CachedResponse;
-use crate::request::{Audience, Request};
+use crate::request::Request;
 use crate::semantics::vary;
 use crate::upstream::Failure;
 

@@ -29,7 +29,7 @@ pub use self::values::is_about_one_request;
 use self::glob::{HostGlob, NameGlob, PathGlob};
 use self::values::{KeyHost, ListedServer, Statuses};
 use crate::TimeSpan;
-use crate::values::{List, OrFalse};
+use crate::shorthand::{List, OrFalse};
 
 /// An `[[http.rule]]`. A key that is absent leaves the setting to other rules.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::glob::NameGlob;
 use super::values::{ListedServer, Statuses};
 use super::{FieldEdits, Rule};
-use crate::values::List;
+use crate::shorthand::List;
 use crate::{HttpUrl, TimeSpan};
 
 /// The settings for one request. The default is that of no rule.

@@ -8,7 +8,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::glob::NameGlob;
 use crate::HttpUrl;
-use crate::values::{List, as_text};
+use crate::shorthand::List;
+use crate::values::as_text;
 
 /// Whether a status follows from something in one request, so that no rule has it stored.
 pub fn is_about_one_request(status: u16) -> bool {

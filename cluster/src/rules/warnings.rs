@@ -5,7 +5,7 @@ use std::ops::Deref;
 use super::Rule;
 use super::glob::{Glob, PathGlob};
 use super::values::{Statuses, is_about_one_request};
-use crate::values::List;
+use crate::shorthand::List;
 use crate::{Config, ConfigError, Origin};
 
 impl Config {

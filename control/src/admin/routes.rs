@@ -43,7 +43,6 @@ impl Api {
             pairs.find_map(|(key, value)| (key == wanted).then_some(value))
         };
         let name = parameter("name").unwrap_or_default();
-        let locate = || Location::find(&running.live_routes(), &name);
         let path = request.uri.path();
         match (request.method.as_str(), path) {
             ("POST", "/v1/drain") => self.drain(&parse(body)?, parameter("stamp").as_deref()),
@@ -51,7 +50,8 @@ impl Api {
             (_, "/v1/drain" | "/v1/purge") => Err(wrong_method("POST")),
             ("GET" | "HEAD", _) => match path {
                 "/" => {
-                    let found = (!name.is_empty()).then(locate);
+                    let found =
+                        (!name.is_empty()).then(|| Location::find(&running.live_routes(), &name));
                     let member = &running.identity.name;
                     Ok(reply(
                         HTML,
@@ -67,10 +67,19 @@ impl Api {
                 }),
                 "/v1/drains" => json(&self.drains(parameter("unless").as_deref())),
                 "/v1/demand" => json(&running.member.demand(MAX_DEMAND_ROWS)),
-                "/v1/which" => json(&locate().map_err(bad_request)?),
+                "/v1/which" => json(&self.which(&name).map_err(bad_request)?),
                 _ => Err(Refusal::new(StatusCode::NOT_FOUND, "no such path")),
             },
             _ => Err(wrong_method("GET")),
+        }
+    }
+
+    fn which(&self, name: &str) -> anyhow::Result<Location> {
+        let routes = self.running.live_routes();
+        if routes.config().http.rules.is_empty() {
+            Location::find(&routes, name)
+        } else {
+            Location::explain(&routes, name, &[])
         }
     }
 

@@ -12,6 +12,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| match Config::from_bytes(bytes) {
         let text = config.to_toml().unwrap();
         let again = Config::from_bytes(text.as_bytes()).unwrap();
         assert_eq!(again.to_toml().unwrap(), text);
+        black_box(config.warnings());
         black_box(Routes::new(Arc::new(config)));
     }
 });

@@ -9,25 +9,34 @@
 
 #[path = "../../../cache-http/src/admit/mod.rs"]
 mod admit;
+#[path = "../../../cache-http/src/audience.rs"]
+mod audience;
 #[path = "../../../cache-http/src/forwarding.rs"]
 mod forwarding;
 #[path = "../../../cache-http/src/http1/mod.rs"]
 mod http1;
 #[path = "../../../cache-http/src/meta.rs"]
 mod meta;
+#[path = "../../../cache-http/src/proxied.rs"]
+mod proxied;
 #[path = "../../../cache-http/src/request.rs"]
 mod request;
 #[path = "../../../cache-http/src/respond.rs"]
 mod respond;
+#[path = "../../../cache-http/src/rules.rs"]
+mod rules;
 #[path = "../../../cache-http/src/semantics/mod.rs"]
 mod semantics;
 
-use cluster::{HttpSettings, HttpUrl};
+use std::cell::RefCell;
+
+use cluster::{Config, HttpSettings, HttpUrl, RuleMatcher, RuleSet};
 
 use admit::{Candidate, Exchange};
 use http1::framing::{Decoder, Framing, Step};
 use http1::head::{self, MAX_FIELDS, MAX_MEMBER_FIELDS, ResponseHead};
 use meta::Slices;
+use proxied::Client;
 use request::Request;
 use respond::Part;
 use semantics::directives::Directives;
@@ -36,6 +45,24 @@ use semantics::{fields, range, vary};
 
 const NOW_MS: u64 = 1_700_000_000_000;
 const BODY_BYTES: u64 = 1000;
+
+/// Each applies to some inputs, and none lets a private response be shared.
+const FILE: &str = "version = 1
+allow = ['::1']
+origin = [{ prefix = '/', url = 'http://o' }]
+node = [{ name = 'n', listen = '[::1]:1', store = 's', capacity = '1MiB' }]
+http.rule = [
+    { path = '**a*', lifetime = '1h', ignore_query = ['a*', 'b'], key_host = 'k' },
+    { path = '/b**', strip_cookies = true, request_headers = { Accept = 'a', Referer = false } },
+    { cookie = 'c*', bypass = true },
+]";
+
+thread_local! {
+    static MATCHER: RefCell<RuleMatcher> = {
+        let config = Config::from_bytes(FILE.as_bytes()).unwrap();
+        RuleSet::new(&config.http.rules).unwrap().matcher().into()
+    };
+}
 
 fn check_url(url: &HttpUrl) {
     assert_eq!(url.as_str().parse(), Ok(url.clone()));
@@ -113,7 +140,13 @@ fn check(input: &[u8]) -> Option<()> {
     let (mut request, len) = head::parse_request(input, MAX_FIELDS).ok()??;
     let rest = &input[len..];
     let framing = Framing::of_request(request.version, &mut request.headers).ok()?;
-    let request = Request::new(request, false, Some([127, 0, 0, 1].into())).ok()?;
+    let proxy = Client::direct([127, 0, 0, 1].into(), false);
+    let client = proxy.behind(&request.headers, |address| address.is_loopback());
+    client.remove_own_hops(&mut request.headers);
+    let request = MATCHER.with_borrow_mut(|matcher| {
+        Request::new(request, client.is_secure, Some(client.address), matcher).ok()
+    })?;
+    assert_eq!(request.key.path(), request.url.path());
     check_url(&request.url);
     check_sending(&request);
     let (mut response, len) = head::parse_response(rest, MAX_FIELDS).ok()??;
