@@ -16,13 +16,16 @@ const NEEDS: &[Need] = &[
     ("etcdctl", "etcd-client"),
     ("ffmpeg", "ffmpeg"),
     ("man", "man-db"),
+    ("mount", "mount"),
     ("nft", "nftables"),
     ("npm", "npm"),
     ("openssl", "openssl"),
     ("promtool", "prometheus"),
     ("setpriv", "util-linux"),
     ("shellcheck", "shellcheck"),
+    ("skopeo", "skopeo"),
     ("systemd-analyze", "systemd"),
+    ("unshare", "util-linux"),
 ];
 
 /// The last release of these that runs on Node 20, and a bundler for the browser.
@@ -50,6 +53,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let installs = [
         needs::install(&[needs::LAB, NEEDS].concat()),
         needs::install_python(&tools.join("python-ndn"), "python-ndn==0.5.2"),
+        needs::install_python(&tools.join("boto3"), "boto3==1.43.11"),
         needs::install_npm(&tools.join("ndnts"), NDNTS),
     ];
     let kernels = lab::Kernel::SERIES.map(|series| kernels::install(series).map(drop));
