@@ -1,5 +1,6 @@
 //! The recipes of docs/http-recipes.md, run as printed, with real clients.
 
+mod checking;
 mod cms;
 mod games;
 mod hls;

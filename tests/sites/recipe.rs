@@ -1,12 +1,15 @@
 //! The blocks of code in docs/http-recipes.md.
 
+pub(crate) fn page(name: &str) -> String {
+    std::fs::read_to_string(testkit::checkout().join("docs").join(name)).unwrap()
+}
+
 /// The text under one heading.
-pub(crate) struct Recipe(String);
+pub(crate) struct Recipe(pub(crate) String);
 
 impl Recipe {
     pub(crate) fn under(heading: &str) -> Self {
-        let page = testkit::checkout().join("docs/http-recipes.md");
-        let page = std::fs::read_to_string(page).unwrap();
+        let page = page("http-recipes.md");
         let (_, rest) = page.split_once(&format!("# {heading}\n")).expect(heading);
         Self(rest.split("\n## ").next().unwrap().into())
     }

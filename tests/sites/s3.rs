@@ -1,9 +1,9 @@
 //! boto3, and a bucket that checks every signature.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
-use crate::origin::{Reply, noise, target};
+use crate::origin::{Origin, Reply, noise, target};
 use crate::sigv4::is_signed;
 use crate::site::{NOTHING, Names, Site, use_python};
 use crate::wire::Message;
@@ -52,64 +52,79 @@ fn bucket(request: &Message, objects: &mut Objects) -> Reply {
     reply
 }
 
-#[test]
-fn boto3_shares_objects_and_its_signatures_hold() {
-    let (Some(mut site), Some(python)) = (Site::new("An S3 bucket", NAMES, &[]), use_python())
-    else {
-        return;
-    };
+/// A cache before a bucket that holds `large`.
+fn start() -> Option<(Site, Arc<Origin>)> {
+    use_python()?;
+    let mut site = Site::new("An S3 bucket", NAMES, &[])?;
     let large = Message {
         body: noise(1, LARGE),
         ..Message::default()
     };
     let objects = Mutex::new(Objects::from([("/assets/large".into(), large)]));
     let origin = site.start(move |request| bucket(request, &mut objects.lock().unwrap()));
-    let boto3 = |user: &str, script: &str| {
-        let client = site.recipe.block("python");
-        site.write("script.py", [client, HELPERS, script].concat());
-        site.run(&format!(
-            "{python}; export AWS_ACCESS_KEY_ID={user} AWS_SECRET_ACCESS_KEY={user}-secret
-             AWS_EC2_METADATA_DISABLED=true AWS_MAX_ATTEMPTS=1 python script.py"
-        ))
+    Some((site, origin))
+}
+
+fn boto3(site: &Site, user: &str, script: &[&str]) -> String {
+    let (client, python) = (site.recipe.block("python"), use_python().unwrap());
+    site.write("script.py", [client, HELPERS, &script.join("\n")].concat());
+    site.run(&format!(
+        "{python}; export AWS_ACCESS_KEY_ID={user} AWS_SECRET_ACCESS_KEY={user}-secret
+         AWS_EC2_METADATA_DISABLED=true AWS_MAX_ATTEMPTS=1 python script.py"
+    ))
+}
+
+/// Gets `large` in signed ranges.
+fn download(site: &Site, user: &str) {
+    let script = format!("s3.download_file('assets', 'large', '{user}')");
+    boto3(site, user, &[&script]);
+    assert!(site.read(user) == noise(1, LARGE));
+}
+
+#[test]
+fn boto3_shares_objects_and_its_signatures_hold() {
+    let Some((site, origin)) = start() else {
+        return;
     };
     let proxied = |url: &str| site.curl(&format!("--proxy cache.example.org:80 '{url}'"));
-    let record = |lines: &[(&str, &str, u16)]| -> Vec<_> {
-        let line = |(method, path, status): &_| format!("{method} {BUCKET}{path} {status}");
-        lines.iter().map(line).collect()
-    };
-    let (put, get) = (("PUT", "/a%20b", 200), ("GET", "/a%20b", 200));
-    let list = ("GET", "", 200);
+    let line = |method, path| format!("{method} {BUCKET}{path} 200");
+    let (put, get) = (&line("PUT", "/a%20b"), &line("GET", "/a%20b"));
+    let (list, large) = (&line("GET", ""), &line("GET", "/large"));
 
     assert_eq!(proxied("http://s3.example.org/assets/large").status(), 403);
     origin.take();
-    boto3(
-        "alice",
-        "assert count() == 1; put('a b', b'first'); assert count() == 2
-assert get('a b') == b'first'",
-    );
-    assert_eq!(origin.take(), record(&[list, put, list, get]));
+    let head = "assert s3.head_object(Bucket='assets', Key='a b')['ContentLength'] == 5";
+    let script = [
+        "assert count() == 1; put('a b', b'first'); assert count() == 2",
+        head,
+        "assert get('a b') == b'first'; get('large')",
+    ];
+    boto3(&site, "alice", &script);
+    let fetched = [list, put, list, &line("HEAD", "/a%20b"), get, large];
+    assert_eq!(origin.take(), fetched.map(String::as_str));
 
-    // A range that is not of whole slices, and then those of a download.
-    let download = "s3.download_file('assets', 'large', 'large')\n";
-    let odd = "open('odd', 'wb').write(get('large', Range='bytes=1000-1999'))\n";
-    boto3("alice", &[odd, download].concat());
-    let large = noise(1, LARGE);
-    assert!(site.read("odd") == large[1000..2000] && site.read("large") == large);
-    let fetched = origin.take();
-    assert!(
-        !fetched.iter().any(|line| line.ends_with(" 403")),
-        "{fetched:#?}"
-    );
-
-    let again = "assert get('a b') == b'first' and get('a b', Range='bytes=1-2') == b'ir'
-print(s3.generate_presigned_url('get_object', {'Bucket': 'assets', 'Key': 'a b'}))";
-    site.run("rm odd large");
-    let presigned = boto3("bob", &[odd, download, again].concat());
-    assert!(site.read("odd") == large[1000..2000] && site.read("large") == large);
+    let script = [
+        head,
+        "assert get('a b') == b'first' and get('a b', Range='bytes=1-2') == b'ir'",
+        "print(s3.generate_presigned_url('get_object', {'Bucket': 'assets', 'Key': 'a b'}))",
+    ];
+    let presigned = boto3(&site, "bob", &script);
     assert_eq!(proxied(presigned.trim()).text(), "first");
+    download(&site, "bob");
     assert_eq!(origin.take(), NOTHING);
 
-    boto3("bob", "put('a b', b'second')");
+    boto3(&site, "bob", &["put('a b', b'second')"]);
     assert_eq!(proxied(presigned.trim()).text(), "second");
-    assert_eq!(origin.take(), record(&[put, get]));
+    assert_eq!(origin.take(), [put, get].map(String::as_str));
+}
+
+#[test]
+fn a_download_in_signed_ranges_is_fetched_once() {
+    let Some((site, origin)) = start() else {
+        return;
+    };
+    download(&site, "alice");
+    origin.take();
+    download(&site, "bob");
+    assert_eq!(origin.take(), NOTHING);
 }

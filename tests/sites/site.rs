@@ -11,6 +11,7 @@ use tempfile::TempDir;
 use testkit::{Daemon, succeeds};
 
 use crate::BINARY;
+use crate::checking::assert_accepts;
 use crate::origin::{self, Origin, Reply};
 use crate::recipe::Recipe;
 use crate::wire::Message;
@@ -91,8 +92,7 @@ impl Site {
         self.write("site.toml", self.recipe.block("toml"));
         let top = Recipe::under("HTTP recipes");
         let (check, serve) = top.block("sh").split_once('\n').unwrap();
-        let checked = self.run(&format!("{check} 2>&1"));
-        assert!(!checked.to_lowercase().contains("warn"), "{checked}");
+        assert_accepts(&mut self.shell("cache.hosts", check));
         let serve = format!("exec {serve}");
         self.cache = Some(Daemon::start(&mut self.shell("cache.hosts", &serve)));
         origin
