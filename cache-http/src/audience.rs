@@ -20,7 +20,7 @@ impl Request {
         let mut telling = self
             .headers
             .iter()
-            .filter(|field| !is_usual(field.0))
+            .filter(|field| !is_usual(field.0) && !self.rules.request_headers.has(field.0))
             .peekable();
         if telling.peek().is_none() {
             return Audience::Anyone;

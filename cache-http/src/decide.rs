@@ -81,7 +81,9 @@ pub(crate) fn survives_error(
 pub(crate) fn may_share(request: &Request, arrived: &CachedResponse, now: u64) -> bool {
     let freshness = &arrived.meta.freshness;
     let held_for = now.saturating_sub(freshness.received_at);
-    held_for < freshness.lifetime + freshness.while_revalidating && suits(request, arrived)
+    held_for < freshness.lifetime + freshness.while_revalidating
+        && (!arrived.meta.is_private || request.rules.share_private)
+        && suits(request, arrived)
 }
 
 /// Whether the request takes no stored response of this age.

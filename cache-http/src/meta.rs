@@ -19,6 +19,8 @@ pub(crate) struct CacheMeta {
     pub(crate) slices: Slices,
     /// Whether the origin can send any part of this very version again.
     pub(crate) is_resumable: bool,
+    /// Whether only `share_private` lets others have it.
+    pub(crate) is_private: bool,
 }
 
 /// How a body is cut up, if it is longer than one slice.

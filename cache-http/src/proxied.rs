@@ -12,6 +12,9 @@ const UNKNOWN: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 pub(crate) struct Client {
     pub(crate) address: IpAddr,
     pub(crate) is_secure: bool,
+    /// Whether `address` is that of a proxy whose PROXY header has named nobody. That may be its
+    /// health check or any client, so it can neither purge nor speak for others.
+    pub(crate) is_unnamed: bool,
     /// The list that named it, and how many members at its end are the client and trusted proxies.
     named_by: Option<(&'static str, usize)>,
 }
@@ -21,6 +24,7 @@ impl Client {
         Self {
             address,
             is_secure,
+            is_unnamed: false,
             named_by: None,
         }
     }

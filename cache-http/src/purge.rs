@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use cache_node::invalidation::{PurgeOrder, Scope};
-use cluster::{HttpUrl, KeyPurge, Keys, tags_to_purge};
+use cluster::{HttpUrl, KeyPurge, Keys, Node, tags_to_purge};
 use http::StatusCode;
 
 use crate::counters::Counter;
@@ -76,11 +76,15 @@ pub(crate) async fn answer(session: &Session) -> Response {
         session.count(Counter::Overloaded);
         return Response::error(StatusCode::SERVICE_UNAVAILABLE, "too-many-purges");
     }
+    let keeps_no_log = |node: &Node| session.invalidations().keeps_no_log(node.listen);
     match session
         .invalidations()
         .purge_within(&orders, PATIENCE)
         .await
     {
+        Ok(_) if setup.config.nodes.iter().any(keeps_no_log) => {
+            Response::error(StatusCode::SERVICE_UNAVAILABLE, "a-node-needs-upgrading")
+        }
         Ok(_) => {
             session.count(Counter::Purges);
             Response::explained(StatusCode::OK, "purged", "purged")

@@ -139,20 +139,22 @@ impl Request {
         Unedited(self)
     }
 
-    /// Whether the origin sees parameters that are no part of the key.
-    pub(crate) fn has_ignored_parameters(&self) -> bool {
-        self.key.target() != self.url.target()
+    /// Whether the origin sees a host or parameters that are no part of the key.
+    pub(crate) fn differs_from_key(&self) -> bool {
+        self.key != self.url
     }
 
     /// Whether a response that is no success may be another for it than for others with its key:
-    /// a token may be wrong, and one host may redirect to another that shares its cache.
+    /// a token may be wrong, and a host unknown, or redirected to another that shares its cache.
     pub(crate) fn may_fail_apart(&self, status: StatusCode, response: &Headers) -> bool {
-        let names_host = |location: &[u8]| location.windows(2).any(|pair| pair == b"//");
-        let is_named_by_rule = self.rules.lifetime(status.as_u16()).is_some();
+        let may_repeat_url = |location: &[u8]| {
+            location.contains(&b'?') || location.windows(2).any(|pair| pair == b"//")
+        };
         !status.is_success()
-            && ((self.has_ignored_parameters() && !is_named_by_rule)
-                || (self.key.authority() != self.url.authority()
-                    && response.get("location").is_some_and(names_host)))
+            && self.differs_from_key()
+            && (self.rules.lifetime(status.as_u16()).is_none()
+                || status == StatusCode::URI_TOO_LONG
+                || response.get("location").is_some_and(may_repeat_url))
     }
 
     /// Whether its `Authorization` stands in the way of sharing its response.

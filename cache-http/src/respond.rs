@@ -58,7 +58,11 @@ pub(crate) fn lay_out(
     }
     let (len, is_get) = (meta.len.unwrap_or(u64::MAX), request.method == Method::GET);
     let ranges = is_get.then(|| ranges(&request.headers, cached, is_arriving));
-    let (status, bytes) = match ranges.flatten().as_deref() {
+    let ranges = ranges.flatten();
+    if ranges.is_some() {
+        range::remove_digests(&mut headers);
+    }
+    let (status, bytes) = match ranges.as_deref() {
         None => (meta.status, 0..len),
         Some([]) => {
             let mut headers = Headers::default();

@@ -55,12 +55,15 @@ impl OriginTable {
             let rest = path.strip_prefix(&route.prefix);
             rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
         };
-        let named = || {
+        let named = |host: &str| {
             let suffixes = host.match_indices('.').map(|(at, _)| &host[at..]);
             let mut hosts = [host].into_iter().chain(suffixes);
             hosts.find_map(|host| self.by_host.get(host)?.iter().find(covers))
         };
-        let named = (!self.by_host.is_empty()).then(named).flatten();
+        // As rules do, so that a host's rules never go with another host's origin.
+        let or_without_dot =
+            || named(host).or_else(|| named(host.strip_suffix('.')?.trim_end_matches('.')));
+        let named = (!self.by_host.is_empty()).then(or_without_dot).flatten();
         named.or_else(|| self.any_host.iter().find(covers))
     }
 }

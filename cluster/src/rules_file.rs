@@ -83,7 +83,8 @@ impl Config {
                 (starts.filter_map(|line| line.strip_prefix(key)))
                     .any(|rest| rest.trim_start().starts_with([']', '.', '=']))
             };
-            Ok((has("http") || has("origin")) && !OF_CLUSTERS.into_iter().any(has))
+            let has_http = has("http") || (has("origin") && text.to_lowercase().contains("http"));
+            Ok(has_http && !OF_CLUSTERS.into_iter().any(has))
         };
         in_file(path, look).unwrap_or(false)
     }

@@ -46,7 +46,7 @@ fn bucket(request: &Message, objects: &mut Objects) -> Reply {
     }
     let put = &objects[path];
     let reply = Reply::file(request, &put.body);
-    if reply.status == 200 && request.has("x-amz-checksum-mode") {
+    if reply.status == 200 && request.has("x-amz-checksum-mode") && put.has(CHECKSUM) {
         return reply.with(CHECKSUM, &put.field(CHECKSUM));
     }
     reply

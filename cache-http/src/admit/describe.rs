@@ -60,11 +60,13 @@ impl Candidate {
             is_resumable: offers_ranges
                 && len.is_some()
                 && conditional::strong_validator(headers).is_some(),
+            is_private: false,
         };
         let mut headers = headers.clone();
         headers.remove("content-length");
         if is_partial {
             headers.remove("content-range");
+            range::remove_digests(&mut headers);
         }
         let response = CachedResponse {
             meta,

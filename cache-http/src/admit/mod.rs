@@ -6,6 +6,8 @@ pub(crate) mod displace;
 #[cfg(test)]
 mod tests;
 
+use std::time::Duration;
+
 use cluster::{HttpSettings, is_about_one_request};
 use http::StatusCode;
 
@@ -76,8 +78,10 @@ pub(crate) fn admit(
     }
     let directives = Directives::of_response(headers);
     let guards_cookie = !settings.share_cookies && headers.contains("set-cookie");
-    let terms = (!exchange.is_forbidden(&directives, guards_cookie))
-        .then(|| exchange.freshness(&directives, settings));
+    let is_private = exchange.is_private(&directives);
+    let is_forbidden = (is_private && !exchange.request.rules.share_private)
+        || exchange.is_unshareable(&directives, guards_cookie);
+    let terms = (!is_forbidden).then(|| exchange.freshness(&directives, settings));
     let Some((freshness, is_shareable)) = terms.flatten() else {
         return Err(if is_error(meta.status) {
             Refusal::OnlyThisTime
@@ -87,6 +91,7 @@ pub(crate) fn admit(
     };
     let mut response = exchange.candidate.response.clone();
     response.meta.freshness = freshness;
+    response.meta.is_private = is_private;
     response.headers.remove("age");
     if meta.status == StatusCode::OK && meta.len.is_some() {
         response.headers.set("Accept-Ranges", "bytes");
@@ -145,17 +150,30 @@ impl Exchange<'_> {
             && !has_token(self.headers(), "vary", "cookie")
     }
 
-    fn is_forbidden(&self, directives: &Directives, guards_cookie: bool) -> bool {
-        let is_for_all = directives.public || directives.s_maxage.is_some();
+    /// Whether it is for one user, unless a rule says otherwise.
+    fn is_private(&self, directives: &Directives) -> bool {
         let forbids_storing = if directives.must_understand {
             self.status().canonical_reason().is_none()
         } else {
             directives.no_store
         };
-        ((forbids_storing || directives.private) && !self.request.rules.share_private)
-            || (self.request.needs_authorization() && !is_for_all && !directives.must_revalidate)
-            || (guards_cookie && !is_for_all && !directives.targeted)
+        // A rule's lifetime would put off the revalidation that the origin counts on.
+        let has_lifetime_by_rule = self.lifetime_by_rule().is_some();
+        let lets_others =
+            (directives.is_for_all() || directives.must_revalidate) && !has_lifetime_by_rule;
+        forbids_storing
+            || directives.private
+            || (self.request.headers.contains("authorization") && !lets_others)
+    }
+
+    fn is_unshareable(&self, directives: &Directives, guards_cookie: bool) -> bool {
+        (guards_cookie && !directives.is_for_all() && !directives.targeted)
             || !vary::can_be_matched(self.headers())
+    }
+
+    fn lifetime_by_rule(&self) -> Option<Duration> {
+        let lifetime = self.request.rules.lifetime(self.status().as_u16());
+        lifetime.filter(|_| !self.request.needs_authorization())
     }
 
     /// Its times, and whether it is still fresh enough to share. `None` if it could never be used.
@@ -166,9 +184,7 @@ impl Exchange<'_> {
     ) -> Option<(Freshness, bool)> {
         let (headers, received_at) = (self.headers(), self.received_at());
         let date = date_ms(headers, "date").unwrap_or(received_at);
-        // An origin may let such a response be stored only because each use is validated.
-        let by_rule = (self.request.rules.lifetime(self.status().as_u16()))
-            .filter(|_| !self.request.needs_authorization());
+        let by_rule = self.lifetime_by_rule();
         let lifetime = match by_rule.map(millis) {
             Some(_) if is_live_stream(headers) => None,
             Some(0) => self.if_always_validated(directives),

@@ -44,8 +44,8 @@ pub(super) async fn if_gone(
     permit: Option<&mut StorePermit>,
 ) -> bool {
     let is_known = stored.is_some_and(|old| displace::says_gone(old.meta.status));
-    // With a token that has run out, it says nothing of the content.
-    let is_news = !is_known && !session.request.has_ignored_parameters();
+    // To a token that has run out, or to an unknown host, it says nothing of the content.
+    let is_news = !is_known && !session.request.differs_from_key();
     if response.is_from_member || !is_news || !displace::says_gone(response.status) {
         return false;
     }

@@ -15,7 +15,7 @@ use super::send::{request_with, send};
 use super::{history, invalidate};
 use crate::admit::{Admission, Candidate, Exchange, Refusal, admit, displace};
 use crate::counters::Counter;
-use crate::meta::{CacheMeta, CachedResponse};
+use crate::meta::{CacheMeta, CachedResponse, Slices};
 use crate::respond::{self, Part};
 use crate::response::Response;
 use crate::semantics::conditional::{self, CONDITIONS};
@@ -89,6 +89,7 @@ impl MissHandler<'_> {
         if invalidate::if_gone(session, &response, self.stored, Some(&mut self.permit)).await {
             self.stored = None;
         }
+        let meanwhile = self.stored_meanwhile(response.status).await;
         let (said, now) = ((response.status, &response.headers), now_ms());
         let candidate = match self.stored {
             Some(stored) if validating && response.status == StatusCode::NOT_MODIFIED => {
@@ -102,7 +103,12 @@ impl MissHandler<'_> {
                 Some(Candidate::freshened(stored, &response.headers, now))
             }
             _ if session.request.method == Method::HEAD => None,
-            _ => Candidate::new(said, self.stored, session.storage().new_slices(), now),
+            _ => Candidate::new(
+                said,
+                self.stored.or(meanwhile.as_ref()),
+                self.new_slices(),
+                now,
+            ),
         };
         let admission = candidate
             .as_ref()
@@ -153,6 +159,28 @@ impl MissHandler<'_> {
             headers.remove("range");
         }
         (headers, validated.is_some())
+    }
+
+    /// Parts that are fetched side by side must join one body, or each would drop the others' slices.
+    async fn stored_meanwhile(&self, status: StatusCode) -> Option<CachedResponse> {
+        (self.stored.is_none() && status == StatusCode::PARTIAL_CONTENT).then_some(())?;
+        let (session, request) = (self.session, &self.session.request);
+        let search = (session.storage()).search(
+            session.key.bytes.clone(),
+            request.spelling(),
+            &request.headers,
+        );
+        Some(session.storage().finish(search, request).await.1?.response)
+    }
+
+    /// A signed range cannot be widened to whole slices. Clients cut theirs at round numbers, so the
+    /// slices are made to fit those.
+    fn new_slices(&self) -> Slices {
+        let (request, mut slices) = (&self.session.request, self.session.storage().new_slices());
+        if request.is_signed && request.headers.contains("range") {
+            slices.len = 1 << slices.len.ilog2();
+        }
+        slices
     }
 
     fn offer(

@@ -31,7 +31,7 @@ pub(super) fn request_with(session: &Session, headers: Headers) -> UpstreamReque
         headers,
         rules: &request.rules,
         removed_cookies: request.removed_cookies.as_ref(),
-        follows_redirects: request.is_cacheable && request.rules.follows_redirects(),
+        follows_for: (request.is_cacheable && request.rules.follows_redirects()).then_some(request),
         affinity: (request.is_cacheable && !history::was_unshareable(session))
             .then_some(session.key.hash),
         upload: None,

@@ -91,7 +91,7 @@ impl Peer {
             });
         }
         let (mut client, proxies) = (self.source.get(), &setup.trusted_proxies);
-        if proxies.contains(client.address) {
+        if proxies.contains(client.address) && !client.is_unnamed {
             client = client.behind(fields, |address| proxies.contains(address));
         }
         Some(Sender {

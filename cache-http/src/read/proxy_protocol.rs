@@ -8,7 +8,6 @@ use tokio::io::AsyncReadExt;
 use super::peer::Peer;
 use super::socket::Socket;
 use crate::counters::Counter;
-use crate::proxied::Client;
 
 const MAX_HEADER_BYTES: usize = 4096;
 /// Neither can start a request or a TLS handshake.
@@ -28,12 +27,15 @@ pub(super) async fn read(peer: &Peer, socket: &mut Socket) -> io::Result<()> {
         }
         match ProxyHeader::parse(&unread, ParseConfig::default()) {
             Ok((header, len)) => {
+                let mut source = peer.source.get();
                 if let Some(ends) = header.proxied_address() {
                     let by_port = ends.destination.port() == HTTPS_PORT;
-                    let has_tls = header.ssl().map_or(by_port, |tls| tls.client_ssl());
-                    let is_secure = has_tls || peer.source.get().is_secure;
-                    (peer.source).set(Client::direct(ends.source.ip().to_canonical(), is_secure));
+                    source.is_secure |= header.ssl().map_or(by_port, |tls| tls.client_ssl());
+                    source.address = ends.source.ip().to_canonical();
+                } else {
+                    source.is_unnamed = true;
                 }
+                peer.source.set(source);
                 unread.drain(..len);
                 break;
             }

@@ -127,7 +127,8 @@ fn open_session(
     let sender = peer.sender(setup, &head.headers);
     let sender = sender.ok_or_else(|| forbid(Counter::Malformed, "port-is-for-members"))?;
     if is_own_purge(&head.method, &setup.config.http) {
-        if !(sender.client).is_some_and(|client| setup.purge_from.contains(client.address)) {
+        let named = sender.client.filter(|client| !client.is_unnamed);
+        if !named.is_some_and(|client| setup.purge_from.contains(client.address)) {
             return Err(forbid(Counter::NotAllowed, "not-in-purge-from"));
         }
     } else if !peer.allows(setup, sender) {

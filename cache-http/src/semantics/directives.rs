@@ -41,6 +41,11 @@ impl Directives {
         Self::parse(list(headers, "cache-control"))
     }
 
+    /// Whether a response says that shared caches may have it, whoever asked.
+    pub(crate) fn is_for_all(&self) -> bool {
+        self.public || self.s_maxage.is_some()
+    }
+
     /// Drops those by which a request turns down what is stored and fresh.
     pub(crate) fn forget_reload(&mut self) {
         (self.no_cache, self.no_store) = (false, false);

@@ -78,6 +78,14 @@ pub(crate) fn content_range(bytes: &Range<u64>, len: u64) -> String {
     format!("bytes {}-{}/{len}", bytes.start, bytes.end - 1)
 }
 
+/// Removes the digests of a message's own bytes, which are wrong for more or fewer of them.
+pub(crate) fn remove_digests(headers: &mut Headers) {
+    headers.extract(|name| {
+        let name = name.to_ascii_lowercase();
+        matches!(&*name, b"content-digest" | b"content-md5") || name.starts_with(b"x-amz-checksum-")
+    });
+}
+
 #[cfg(test)]
 mod tests {
     use super::{Wanted, wanted};

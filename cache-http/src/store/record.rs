@@ -25,6 +25,7 @@ const FOR_ONE_SPELLING: u64 = 4;
 const BY_RULE: u64 = 8;
 /// It spares a hit the search for tags. Earlier releases lack it.
 const UNTAGGED: u64 = 16;
+const PRIVATE: u64 = 32;
 
 /// The key of the slice that holds `offset`.
 pub(super) fn slice_key(url_key: &[u8], slices: Slices, offset: u64) -> Vec<u8> {
@@ -143,6 +144,7 @@ impl<'a> RawResponse<'a> {
             len: Some(len),
             slices: Slices { id, len: slice_len },
             is_resumable: flags & RESUMABLE != 0,
+            is_private: flags & PRIVATE != 0,
         };
         let body_len = if meta.is_sliced() { 0 } else { len };
         (slice_len > 0 && body.len() as u64 == body_len).then_some(Self {
@@ -177,6 +179,7 @@ pub(super) fn response_bytes(meta: &CacheMeta, headers: &Headers, body: Option<&
             | (u64::from(meta.is_resumable) * RESUMABLE)
             | (u64::from(freshness.is_by_rule) * BY_RULE)
             | (u64::from(tags::of(headers).next().is_none()) * UNTAGGED)
+            | (u64::from(meta.is_private) * PRIVATE)
             | FOR_ONE_SPELLING,
         freshness.received_at,
         freshness.initial_age,
@@ -219,6 +222,7 @@ mod tests {
                 len: Some(4),
                 slices: Slices { id: 6, len: 7 },
                 is_resumable: false,
+                is_private: true,
             },
             headers: Headers::of("a: b: é\na: \nc: d"),
             body: Some("body".into()),

@@ -82,7 +82,10 @@ impl Search {
         if let Verdict::StaleSince(time) = verdict {
             meta.freshness.make_stale_at(time);
         }
-        (standing != Standing::Void && verdict != Verdict::Void).then_some((response, standing))
+        let is_void = standing == Standing::Void
+            || verdict == Verdict::Void
+            || (meta.is_private && !rules.share_private);
+        (!is_void).then_some((response, standing))
     }
 }
 

@@ -10,6 +10,7 @@ mod redirects;
 mod references;
 pub(crate) mod routes;
 mod server;
+mod trail;
 mod writing;
 
 use std::cell::{Cell, RefCell};
@@ -25,6 +26,7 @@ use http::{Method, StatusCode};
 use self::pool::Pool;
 use crate::counters::Tally;
 use crate::key;
+use crate::request::Request;
 use crate::response::{InterimSender, Response};
 use crate::semantics::headers::Headers;
 use crate::setup::Setup;
@@ -50,7 +52,8 @@ pub(crate) struct UpstreamRequest<'a> {
     pub(crate) headers: Headers,
     pub(crate) rules: &'a RuleSettings,
     pub(crate) removed_cookies: Option<&'a Bytes>,
-    pub(crate) follows_redirects: bool,
+    /// The request that redirects are followed for, if they are.
+    pub(crate) follows_for: Option<&'a Request>,
     /// Keeps a URL with one of several origins, so that its validators hold. Absent if any will do.
     pub(crate) affinity: Option<u64>,
     pub(crate) upload: Option<Rc<Upload>>,

@@ -38,7 +38,8 @@ pub(crate) async fn send(
                 break;
             }
             attempts += 1;
-            let tried = try_origin(upstream, (route, origin, &server), request).await;
+            let call = call_for(upstream, (route, origin, &server), request);
+            let tried = server::ask(upstream, &call, request).await;
             let failure = match &tried {
                 Ok(response) => is_unavailable(response.status).then_some(Failure::Error),
                 Err(Failure::BadUpload) => return tried,
@@ -48,6 +49,21 @@ pub(crate) async fn send(
             // One host's trouble says nothing of the others'.
             if !origin.is_taken_from_host() {
                 health.note(failure.is_some(), is_silent, now_ms());
+            }
+            let mapping = Mapping {
+                server: &server,
+                asked: request.url,
+                stripped_prefix: origin.strip_prefix.then_some(&route.prefix),
+            };
+            // What goes wrong where a redirect leads is not the origin's failure.
+            let mut tried = match (tried, request.follows_for) {
+                (Ok(response), Some(client)) => {
+                    Box::pin(redirects::follow(upstream, call, response, request, client)).await
+                }
+                (tried, _) => tried,
+            };
+            if let Ok(response) = &mut tried {
+                mapping.point_at_cache(&mut response.headers);
             }
             let Some(failure) = failure else {
                 return tried;
@@ -65,11 +81,11 @@ pub(crate) async fn send(
     outcome
 }
 
-async fn try_origin(
+fn call_for(
     upstream: &Upstream,
     (route, origin, server): (&OriginRoute, &Origin, &HttpUrl),
     request: &UpstreamRequest<'_>,
-) -> Result<Response, Failure> {
+) -> Call {
     // Dot segments must lead neither above the origin's path nor out of the route's prefix.
     let is_confined = !(origin.base_path().is_empty() && route.prefix.is_empty());
     let target = if is_confined && has_dot_segment(request.target) {
@@ -86,21 +102,10 @@ async fn try_origin(
     headers.extend_list("CDN-Loop", &upstream.loop_mark);
     headers.extend_list("Surrogate-Capability", CAPABILITY);
     rules::edit_for_origin(&mut headers, request.rules);
-    let call = Call {
+    Call {
         server: server.clone(),
         host: host.to_vec(),
         target: origin.target_for(route, target),
         headers,
-    };
-    let mut response = server::ask(upstream, &call, request).await?;
-    if request.follows_redirects {
-        response = Box::pin(redirects::follow(upstream, call, response, request)).await?;
     }
-    let mapping = Mapping {
-        server,
-        asked: request.url,
-        stripped_prefix: origin.strip_prefix.then_some(&route.prefix),
-    };
-    mapping.point_at_cache(&mut response.headers);
-    Ok(response)
 }

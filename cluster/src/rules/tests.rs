@@ -197,6 +197,8 @@ fn only_a_rule_that_can_never_apply_is_warned_of() {
         ("path = '*.m3u8'; bypass = true", Some("no path matches")),
         ("path = '/a/../b'; bypass = true", Some("no path matches")),
         ("host = 'a.tset'; bypass = true", Some("no origin")),
+        ("status = 206; lifetime = '1m'", Some("status 200")),
+        ("bypass = true; lifetime = '1m'", Some("its lifetime")),
         ("status = 403; lifetime = '1m'", Some("never stored")),
         (
             "path = '**.ts'; lifetime = '1s' | lifetime = '1h'",

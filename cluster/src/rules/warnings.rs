@@ -15,7 +15,8 @@ impl Config {
         let warning = |(index, rule): (usize, &Rule)| {
             let cause = by_itself(rule)
                 .or_else(|| unserved(rule, &self.origins))
-                .or_else(|| overridden(rules, index))?;
+                .or_else(|| overridden(rules, index))
+                .or_else(|| bypasses_itself(rules, index))?;
             Some(ConfigError {
                 line: rule.line(),
                 ..ConfigError::new(format!("rule {} can never apply: {cause}", index + 1))
@@ -36,6 +37,8 @@ fn by_itself(rule: &Rule) -> Option<String> {
         Some(format!(
             "{which}\"{path}\"; a path starts with a slash, which only ** crosses, and has no dot segments"
         ))
+    } else if statuses.clone().eq([206]) {
+        Some("a part of a response has the lifetime of status 200".to_owned())
     } else if statuses.all(is_about_one_request) {
         Some("such a response is about one request, and is never stored".to_owned())
     } else {
@@ -55,7 +58,23 @@ fn unserved(rule: &Rule, origins: &[Origin]) -> Option<String> {
         });
         (hosts.iter()).any(|host| paths.iter().any(|path| rule.overlaps(host, path)))
     };
-    (!origins.iter().any(serves)).then(|| "no origin serves its host and path".to_owned())
+    (!origins.iter().any(serves))
+        .then(|| "no origin in the file serves its host and path".to_owned())
+}
+
+fn outlasts_bypass(key: &str) -> bool {
+    matches!(key, "bypass" | "ignore_query" | "key_host")
+}
+
+/// Whether a rule sets `bypass`, and no later one may undo that.
+fn bypasses_for_good(rules: &[Rule], index: usize) -> bool {
+    let mut later = rules[index + 1..].iter();
+    rules[index].bypass == Some(true) && later.all(|later| later.bypass != Some(false))
+}
+
+fn bypasses_itself(rules: &[Rule], index: usize) -> Option<String> {
+    let (key, _) = (rules[index].settings().into_iter()).find(|set| !outlasts_bypass(set.0))?;
+    bypasses_for_good(rules, index).then(|| format!("its {key} has no effect beside bypass"))
 }
 
 /// Whether other rules take each of its settings away, wherever it matches.
@@ -64,17 +83,11 @@ fn overridden(rules: &[Rule], index: usize) -> Option<String> {
     let covering: Vec<_> = (0..rules.len())
         .filter(|&other| rules[other].covers(rule))
         .collect();
-    let is_lasting = |&bypass: &usize| {
-        rules[bypass].bypass == Some(true)
-            && rules[bypass + 1..]
-                .iter()
-                .all(|later| later.bypass != Some(false))
-    };
     let bypass = covering
         .iter()
         .copied()
         .filter(|&other| other != index)
-        .find(is_lasting);
+        .find(|&other| bypasses_for_good(rules, other));
     let mut winners = Vec::new();
     for (key, field) in rule.settings() {
         let is_same = |own: &(&str, Option<&str>)| {
@@ -89,9 +102,8 @@ fn overridden(rules: &[Rule], index: usize) -> Option<String> {
                 && rules[later].settings().iter().any(is_same)
                 && (key != "lifetime" || rules[later].covers_statuses(rule))
         };
-        let outlasts_bypass = matches!(key, "bypass" | "ignore_query" | "key_host");
         let winner = covering.iter().copied().find(overrides);
-        winners.push(winner.or(bypass.filter(|_| !outlasts_bypass))? + 1);
+        winners.push(winner.or(bypass.filter(|_| !outlasts_bypass(key)))? + 1);
     }
     winners.sort_unstable();
     winners.dedup();
