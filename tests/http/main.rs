@@ -11,6 +11,7 @@ mod origins;
 mod outside;
 mod protocol;
 mod released;
+mod rules;
 mod sharing;
 mod support;
 mod syntax;

@@ -10,48 +10,10 @@ use serde_json::{Map, Value};
 use testkit::{Daemon, free_address, wait_until};
 
 use crate::support::{
-    Cache, FRESH, Origin, has_program, hashroute, pattern, reply, run, send_file,
+    Cache, FRESH, Origin, certify, curl, has_program, hashroute, pattern, reply, run, send_file,
 };
 
 const THREE: &[&str] = &["", "", ""];
-
-fn curl() -> Command {
-    let mut command = Command::new("curl");
-    command.args([
-        "--disable",
-        "--silent",
-        "--show-error",
-        "--fail",
-        "--noproxy",
-        "*",
-        "--max-time",
-        "200",
-    ]);
-    command
-}
-
-/// Makes `NAME.pem` and `NAME.key`, signed by itself.
-fn certify(folder: &Path, name: &str) -> [String; 2] {
-    let [chain, key] = ["pem", "key"].map(|kind| format!("{}/{name}.{kind}", folder.display()));
-    run(Command::new("openssl")
-        .args(
-            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
-                .split(' '),
-        )
-        .args([
-            "-addext",
-            "basicConstraints=critical,CA:FALSE",
-            "-out",
-            &chain,
-            "-keyout",
-            &key,
-        ])
-        .args([
-            "-addext",
-            &format!("subjectAltName=DNS:{name},IP:127.0.0.1"),
-        ]));
-    [chain, key]
-}
 
 #[test]
 fn curl_speaks_both_versions_with_and_without_tls_and_sees_renewed_certificates() {

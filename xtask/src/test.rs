@@ -17,6 +17,11 @@ const NEEDS: &[Need] = &[
     ("ffmpeg", "ffmpeg"),
     ("man", "man-db"),
     ("nft", "nftables"),
+    ("nginx", "nginx-light"),
+    (
+        "/usr/lib/nginx/modules/ngx_stream_module.so",
+        "libnginx-mod-stream",
+    ),
     ("npm", "npm"),
     ("openssl", "openssl"),
     ("promtool", "prometheus"),

@@ -24,11 +24,7 @@ pub(crate) fn run(command: &mut Command) -> String {
 }
 
 pub(crate) fn has_program(name: &str) -> bool {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    testkit::available(
-        name,
-        std::env::split_paths(&path).any(|folder| folder.join(name).exists()),
-    )
+    testkit::available(name, testkit::find(name).is_some())
 }
 
 pub(crate) struct Node {
@@ -48,10 +44,24 @@ pub(crate) struct Cache {
 impl Cache {
     /// `hashroute serve`, with more `flags`.
     pub(crate) fn serve(origin: &str, flags: &[&str]) -> Self {
-        let (folder, http, admin) = (TempDir::new().unwrap(), free_address(), free_address());
+        Self::serve_in(TempDir::new().unwrap(), ["--http-origin", origin], flags)
+    }
+
+    /// `hashroute serve`, with a rules file that has `text`.
+    pub(crate) fn with_rules(text: &str, flags: &[&str]) -> Self {
+        let folder = TempDir::new().unwrap();
+        let file = folder.path().join("rules.toml");
+        fs::write(&file, text).unwrap();
+        Self::serve_in(folder, ["--rules", file.to_str().unwrap()], flags)
+    }
+
+    fn serve_in(folder: TempDir, source: [&str; 2], flags: &[&str]) -> Self {
+        let (http, admin) = (free_address(), free_address());
         let mut command = hashroute();
         command
-            .args(["serve", "--http-origin", origin, "--store"])
+            .arg("serve")
+            .args(source)
+            .arg("--store")
             .arg(folder.path().join("store"));
         command.args([
             format!("--http-listen={http}"),
@@ -84,9 +94,13 @@ impl Cache {
             .iter()
             .map(|_| [(); 3].map(|()| free_address()))
             .collect();
+        let allow = if text.contains("allow = ") {
+            ""
+        } else {
+            "allow = ['127.0.0.1']"
+        };
         // Patient, so that a loaded machine makes no node look dead.
-        let mut file =
-            format!("version = 1\nallow = ['127.0.0.1']\nhealth = {{ fall = 30 }}\n{text}\n");
+        let mut file = format!("version = 1\n{allow}\nhealth = {{ fall = 30 }}\n{text}\n");
         for (index, ([listen, http, admin], keys)) in addresses.iter().zip(keys).enumerate() {
             let store = folder.path().join(format!("store{index}"));
             let capacity = if keys.contains("capacity") {
@@ -146,9 +160,31 @@ impl Cache {
         self.nodes[index].daemon = self.start_node(index, "cluster.toml");
     }
 
+    /// Replaces text in the cluster file or the rules file.
+    pub(crate) fn edit(&self, old: &str, new: &str) {
+        let files = ["cluster.toml", "rules.toml"].map(|name| self.path(name));
+        let file = files.iter().find(|file| file.exists()).unwrap();
+        let text = fs::read_to_string(file).unwrap();
+        assert!(text.contains(old), "no {old} in {text}");
+        fs::write(self.path("edited"), text.replace(old, new)).unwrap();
+        fs::rename(self.path("edited"), file).unwrap();
+    }
+
+    /// The same, and every node has taken it up on return.
+    pub(crate) fn reload(&self, old: &str, new: &str) {
+        self.edit(old, new);
+        for node in &self.nodes {
+            run(hashroute().args(["reload", "--pid", &node.daemon.id().to_string()]));
+        }
+    }
+
     /// Purges a URL through the admin API of one node.
     pub(crate) fn purge_at(&self, index: usize, url: &str) {
-        let request = serde_json::json!({ "name": url }).to_string();
+        self.post_purge(index, &serde_json::json!({ "name": url }));
+    }
+
+    pub(crate) fn post_purge(&self, index: usize, request: &serde_json::Value) {
+        let request = request.to_string();
         let fields = ["Content-Type: application/json"];
         let (status, reply) =
             Admin(self.nodes[index].admin).send("POST /v1/purge", &fields, &request);

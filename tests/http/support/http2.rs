@@ -32,8 +32,12 @@ pub(crate) struct Http2Client {
 
 impl Http2Client {
     pub(crate) fn new(address: SocketAddr) -> Self {
+        Self::over(Client::new(address))
+    }
+
+    pub(crate) fn over(connection: Client) -> Self {
         let mut client = Self {
-            socket: Client::new(address).0.into_inner(),
+            socket: connection.0.into_inner(),
             encoder: HpackEncoder::new(),
             decoder: HpackDecoder::default(),
             next_stream: 1,

@@ -4,6 +4,8 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
+use socket2::{Domain, Socket, Type};
+
 /// A request or a response.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Message {
@@ -87,6 +89,18 @@ impl Message {
     pub(crate) fn is_hit(&self) -> bool {
         self.field("cache-status").contains("; hit")
     }
+
+    /// The seconds for which a hit stays fresh.
+    pub(crate) fn ttl(&self) -> Option<i64> {
+        let status = self.field("cache-status");
+        status
+            .rsplit_once("ttl=")?
+            .1
+            .split([';', ','])
+            .next()?
+            .parse()
+            .ok()
+    }
 }
 
 /// One connection to a cache.
@@ -94,7 +108,21 @@ pub(crate) struct Client(pub(crate) BufReader<TcpStream>);
 
 impl Client {
     pub(crate) fn new(address: SocketAddr) -> Self {
-        let stream = TcpStream::connect(address).unwrap();
+        Self::over(TcpStream::connect(address).unwrap())
+    }
+
+    /// One that comes from 127.0.0.`host`.
+    pub(crate) fn from_host(host: u8, address: SocketAddr) -> Self {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket
+            .bind(&SocketAddr::from(([127, 0, 0, host], 0)).into())
+            .unwrap();
+        socket.connect(&address.into()).unwrap();
+        socket.set_tcp_nodelay(true).unwrap();
+        Self::over(socket.into())
+    }
+
+    fn over(stream: TcpStream) -> Self {
         stream
             .set_read_timeout(Some(Duration::from_secs(30)))
             .unwrap();
