@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use bench_kit::Rounds;
 
-use crate::content::Object;
+use crate::content::{Kind, Object};
 use crate::load::{Load, Run};
 use crate::origin::Origin;
 use crate::servers::Server;
@@ -22,11 +22,11 @@ const FIXED_RATE: u32 = 10_000;
 const FOREVER: Duration = Duration::from_mins(2);
 
 pub(crate) struct Bench {
-    origin: Origin,
-    /// Ours first, and the bare responder last.
-    servers: Vec<(&'static str, Server)>,
-    rounds: u16,
-    turn: Duration,
+    pub(crate) origin: Origin,
+    /// Among peers, ours is first and the bare responder last.
+    pub(crate) servers: Vec<(&'static str, Server)>,
+    pub(crate) rounds: u16,
+    pub(crate) turn: Duration,
 }
 
 /// One server's turn.
@@ -41,6 +41,11 @@ impl Turn {
         self.run.replies as f64 / self.run.elapsed.as_secs_f64()
     }
 
+    /// In microseconds.
+    fn cpu_each(&self) -> f64 {
+        self.cpu.as_secs_f64() * 1e6 / self.run.replies as f64
+    }
+
     fn percent(&self, time: Duration) -> f64 {
         100.0 * time.div_duration_f64(self.run.elapsed)
     }
@@ -52,6 +57,10 @@ fn median(turns: &[Turn], of: impl Fn(&Turn) -> f64) -> f64 {
 
 fn rates(turns: &[Turn]) -> Rounds {
     Rounds(turns.iter().map(Turn::rate).collect())
+}
+
+fn each((count, len): Objects, kind: Kind) -> impl Iterator<Item = Object> + Clone {
+    (0..count).map(move |number| Object { kind, len, number })
 }
 
 impl Bench {
@@ -87,17 +96,24 @@ impl Bench {
         })
     }
 
+    /// Has every server store the objects.
+    pub(crate) fn fill(&self, objects: Objects, kind: Kind) -> Result<()> {
+        for (_, server) in self.servers.iter().chain(&self.servers) {
+            Load::connect(&[server.address], 4)?.run(each(objects, kind), FOREVER, None)?;
+        }
+        Ok(())
+    }
+
     /// Each server's name and turns, which are taken in a rotating order.
     fn turns(
         &self,
-        (count, len): Objects,
+        objects: Objects,
+        kind: Kind,
         connections: usize,
         gap: Option<Duration>,
     ) -> Result<Vec<(&str, Vec<Turn>)>> {
-        let all = || (0..count).map(|number| Object { len, number });
-        for (_, server) in self.servers.iter().chain(&self.servers) {
-            Load::connect(&[server.address], 4)?.run(all(), FOREVER, None)?;
-        }
+        let all = || each(objects, kind);
+        self.fill(objects, kind)?;
         let fetches = self.origin.requests();
         let mut turns: Vec<_> = self
             .servers
@@ -131,7 +147,7 @@ impl Bench {
     }
 
     pub(crate) fn rates(&self, objects: Objects, connections: usize) -> Result<()> {
-        let all = self.turns(objects, connections, None)?;
+        let all = self.turns(objects, Kind::Bare, connections, None)?;
         println!(
             "\n{} KiB hits on {} URLs over {connections} connections",
             objects.1 >> 10,
@@ -146,8 +162,7 @@ impl Bench {
                 "{name:16} {:9.0} {:>6} {:12.1} {:11.0}% {:9.0}% {:9.1}",
                 rates.median(),
                 rates.spread(),
-                median(turns, |turn| turn.cpu.as_secs_f64() * 1e6
-                    / turn.run.replies as f64),
+                median(turns, Turn::cpu_each),
                 median(turns, |turn| turn.percent(turn.cpu)),
                 median(turns, |turn| 100.0 - turn.percent(turn.run.idle)),
                 median(turns, |turn| turn.heap_bytes as f64 / f64::from(1 << 20)),
@@ -169,8 +184,35 @@ impl Bench {
         Ok(())
     }
 
+    /// Small hits at each server, over those at the first in the same round.
+    pub(crate) fn ratios(&self, kind: Kind) -> Result<()> {
+        let all = self.turns(SMALL, kind, 64, None)?;
+        let costs = |turns: &[Turn]| Rounds(turns.iter().map(Turn::cpu_each).collect());
+        println!("                   a second  ratio spread  CPU µs each  ratio spread  load busy");
+        for (name, turns) in &all {
+            let rate = rates(turns).over(&rates(&all[0].1));
+            let cost = costs(turns).over(&costs(&all[0].1));
+            println!(
+                "{name:17} {:9.0} {:6.2} {:>6} {:12.1} {:6.2} {:>6} {:9.0}%",
+                median(turns, Turn::rate),
+                rate.median(),
+                rate.spread(),
+                median(turns, Turn::cpu_each),
+                cost.median(),
+                cost.spread(),
+                median(turns, |turn| 100.0 - turn.percent(turn.run.idle)),
+            );
+        }
+        Ok(())
+    }
+
     pub(crate) fn latency(&self) -> Result<()> {
-        let all = self.turns(SMALL, 64, Some(Duration::from_secs(1) / FIXED_RATE))?;
+        let all = self.turns(
+            SMALL,
+            Kind::Bare,
+            64,
+            Some(Duration::from_secs(1) / FIXED_RATE),
+        )?;
         println!("\nµs from when a 1 KiB hit is due to its last byte, at {FIXED_RATE} a second");
         println!("                       p50       p99     p99.9");
         for (name, turns) in &all {

@@ -4,6 +4,7 @@ mod content;
 mod hits;
 mod load;
 mod origin;
+mod rules;
 mod servers;
 mod traffic;
 
@@ -44,6 +45,8 @@ enum Part {
     Latency,
     /// Origin traffic of three caches under a Zipf workload
     Traffic,
+    /// 1 KiB hits under 100 rules, and after purges of other tags
+    Rules,
 }
 
 fn main() -> Result<()> {
@@ -61,8 +64,17 @@ fn main() -> Result<()> {
         return Ok(());
     }
     let [for_load, for_servers] = bench_kit::two_cores()?;
-    bench_kit::pin(0, for_servers)?;
     let turn = Duration::from_millis(args.turn_ms);
+    if wants(Part::Rules) {
+        rules::run(args.rounds, turn, [for_load, for_servers])?;
+    }
+    if ![Part::Small, Part::Large, Part::Connections, Part::Latency]
+        .into_iter()
+        .any(wants)
+    {
+        return Ok(());
+    }
+    bench_kit::pin(0, for_servers)?;
     let bench = hits::Bench::start(args.rounds, turn, args.baseline.as_deref())?;
     bench_kit::pin(0, for_load)?;
     for (part, objects, connections) in [

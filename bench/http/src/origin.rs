@@ -9,7 +9,7 @@ use anyhow::Result;
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 
-use crate::content::Object;
+use crate::content::{Kind, Object};
 
 const LISTENER: Token = Token(usize::MAX);
 
@@ -78,9 +78,14 @@ impl Connection {
             write!(
                 head,
                 "HTTP/1.1 200 OK\r\nCache-Control: max-age=86400\r\nContent-Type: image/png\r\n\
-                 ETag: \"{}\"\r\nContent-Length: {}\r\n\r\n",
+                 ETag: \"{}\"\r\nContent-Length: {}\r\n",
                 object.number, object.len
             )?;
+            if object.kind == Kind::Tagged {
+                let (item, group) = (object.number, object.number % 10);
+                write!(head, "Surrogate-Key: shop group-{group} item-{item}\r\n")?;
+            }
+            head.extend(b"\r\n");
             let sent = stream.write_vectored(&[IoSlice::new(head), IoSlice::new(object.body())])?;
             *left = &object.body()[sent.checked_sub(head.len()).ok_or(ErrorKind::WriteZero)?..];
         }

@@ -49,13 +49,21 @@ impl Server {
     }
 
     pub(crate) fn hashroute(binary: &Path, origin: SocketAddr) -> Result<Self> {
+        Self::serving(binary, |_| Ok(format!("--http-origin=http://{origin}")))
+    }
+
+    /// `hashroute serve`, with the flag that `source` gives for its folder.
+    pub(crate) fn serving(
+        binary: &Path,
+        source: impl FnOnce(&Path) -> Result<String>,
+    ) -> Result<Self> {
         let address = free_address();
         Self::start(address, |folder| {
             let mut command = Command::new(binary);
             command
                 .args(["serve", "--threads=1", "--capacity=256MiB", "--store"])
                 .arg(folder.join("store"));
-            command.arg(format!("--http-origin=http://{origin}"));
+            command.arg(source(folder)?);
             command.args([
                 format!("--http-listen={address}"),
                 format!("--admin-listen={}", free_address()),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use testkit::free_address;
 
-use crate::content::Object;
+use crate::content::{Kind, Object};
 use crate::load::Load;
 use crate::origin::Origin;
 use crate::servers::{Server, entries, hashroute};
@@ -90,6 +90,7 @@ fn workload() -> Vec<Object> {
     let draw = |_| {
         let point = random.f64() * sums[OBJECTS - 1];
         Object {
+            kind: Kind::Bare,
             len: OBJECT_BYTES,
             number: sums.partition_point(|&sum| sum < point),
         }
