@@ -6,14 +6,14 @@ use crate::support::FRESH;
 #[test]
 fn rules_set_and_remove_a_requests_fields_one_by_one() {
     let rules = "rule = [
-        { request_headers = { X-Site = 'a', X-Kept = '$host', Referer = false, X-Gone = '' } },
+        { request_headers = { X-Site = 'a', X-Kept = 'kept', Referer = false, X-Gone = '' } },
         { path = '/b', request_headers = { x-site = 'b', Host = 'inner.test' } },
     ]";
     for site in Site::each(rules) {
         for (start, expected) in [
-            ("GET /a", ["a", "$host", "a.test"]),
-            ("POST /a", ["a", "$host", "a.test"]),
-            ("GET /b", ["b", "$host", "inner.test"]),
+            ("GET /a", ["a", "kept", "a.test"]),
+            ("POST /a", ["a", "kept", "a.test"]),
+            ("GET /b", ["b", "kept", "inner.test"]),
         ] {
             site.ask(start, "X-Site: mine\nx-site: too\nReferer: /r\nX-Gone: 1");
             let request = site.pages.last();
@@ -85,7 +85,7 @@ fn a_responses_fields_change_as_it_leaves_and_have_no_say_in_what_is_stored() {
             ("/a", 200, "max-age=600", "no-store"),
             ("/a.big", 200, "max-age=600", "no-store"),
             ("/private", 200, "private", "max-age=600"),
-            ("/error", 503, "private", "no-store"),
+            ("/error", 503, "private", "private"),
         ] {
             site.pages.set(path, status, &format!("{own} {stated}"));
             // Enough hits for a long body to be sent from a file.

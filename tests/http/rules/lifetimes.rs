@@ -153,24 +153,22 @@ fn a_reload_acts_on_what_is_stored() {
             site.pages.set(path, 200, FRESH);
             site.get(path, "");
         }
-        for (old, new, [ruled, own]) in [
-            ("'1h'", "'2h'", [120, 10]),
-            ("'/ruled*'", "'/*'", [120, 10]),
-            ("'2h'", "'5m'", [5, 5]),
-            ("'5m'", "'3h'", [180, 10]),
-        ] {
-            site.cache.reload(old, new);
-            let expected = [ruled, ruled, own].map(Some);
-            assert_eq!(paths.map(|path| site.minutes(path)), expected, "{new}");
-        }
+        let minutes = || paths.map(|path| site.minutes(path).unwrap());
+        site.cache
+            .reload("'/ruled*', lifetime = '1h'", "'/*', lifetime = '2h'");
+        assert_eq!(minutes(), [60, 60, 10]);
+        site.get("/ruled", "Cache-Control: max-age=0");
+        assert_eq!(minutes(), [120, 60, 10]);
+        site.cache.reload("'2h'", "'5m'");
+        assert_eq!(minutes(), [5; 3]);
         site.cache.reload("'/*'", "'/other'");
         assert_eq!(
             paths.map(|path| site.fetches(path, "")),
             [true, true, false]
         );
-        assert_eq!(paths.map(|path| site.minutes(path)), [Some(10); 3]);
+        assert_eq!(minutes(), [10; 3]);
         site.cache
-            .reload("'/other', lifetime = '3h'", "'/*', lifetime = '0s'");
+            .reload("'/other', lifetime = '5m'", "'/*', lifetime = '0s'");
         assert_eq!(paths.map(|path| site.fetches(path, "")), [true; 3]);
     }
 }

@@ -49,26 +49,48 @@ fn the_path_of_the_url_takes_the_place_of_the_prefix_both_ways() {
     }
 }
 
+/// Before a stand-in and origins of weight 1 and 3, which answer `0`, `1` and `2` with `fields`.
+fn weighted(shape: Shape, fields: &'static str) -> Cache {
+    let mut tables = String::new();
+    for (name, weight) in [("0", ""), ("1", "weight = 1"), ("2", "weight = 3")] {
+        let origin = Origin::start(move |request, out| {
+            let status = if request.field("down").contains(name) {
+                503
+            } else {
+                200
+            };
+            reply(out, status, &format!("{fields}\nETag: \"{name}\""), name)
+        });
+        let _ = writeln!(
+            tables,
+            "[[origin]]\nprefix = '/'\nurl = '{}'\n{weight}",
+            origin.url()
+        );
+    }
+    shape.start(&tables, None)
+}
+
+#[test]
+fn a_url_that_is_revalidated_at_each_use_stays_with_one_origin() {
+    let cache = weighted(Shape::OneBox, "Cache-Control: no-cache");
+    let answers: Vec<_> = (0..60).flat_map(|_| cache.get("/a", "").body).collect();
+    assert_eq!(cache.metric("store_entries"), 1);
+    assert!(
+        answers.iter().all(|&name| name == answers[0]),
+        "{}",
+        answers.escape_ascii()
+    );
+}
+
 #[test]
 fn weights_share_the_load_each_url_stays_with_one_origin_and_the_rest_stand_in() {
     for shape in [Shape::OneBox, Shape::Relayed] {
-        let origins = ["0", "1", "2"].map(|name| {
-            Origin::start(move |request, out| {
-                let is_down = request.field("down").contains(name);
-                reply(out, if is_down { 503 } else { 200 }, "", name)
-            })
-        });
-        let mut tables = String::new();
-        for (origin, weight) in origins.iter().zip(["", "weight = 1", "weight = 3"]) {
-            let _ = writeln!(
-                tables,
-                "[[origin]]\nprefix = '/'\nurl = '{}'\n{weight}",
-                origin.url()
-            );
-        }
-        let cache = shape.start(&tables, None);
+        let cache = weighted(shape, FRESH);
         let mut client = cache.client();
-        let mut ask = |start: &str, fields| client.ask(start, fields).response().text().to_owned();
+        let mut ask = |start: &str, fields: &str| {
+            let fields = format!("Cache-Control: no-cache\n{fields}");
+            client.ask(start, &fields).response().text().to_owned()
+        };
         let mut spread = || {
             (0..300)
                 .map(|number| ask(&format!("GET /{number}"), ""))
@@ -76,8 +98,8 @@ fn weights_share_the_load_each_url_stays_with_one_origin_and_the_rest_stand_in()
         };
         let gets = spread();
         assert_eq!(spread(), gets);
-        let posts: String = (0..300).map(|_| ask("POST /a", "")).collect();
-        for answers in [&gets, &posts] {
+        let passed: String = (0..300).map(|_| ask("OPTIONS /a", "")).collect();
+        for answers in [&gets, &passed] {
             // Five standard deviations either way.
             let light = answers.matches('1').count();
             assert!(

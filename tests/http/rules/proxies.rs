@@ -40,7 +40,6 @@ fn a_trusted_proxy_names_the_client_of_each_request() {
             ("For: 198.18.1.1, 198.18.9.1", "198.18.1.1 http"),
             ("For: 198.18.3.1\nFor: 198.18.1.1", "198.18.1.1 http"),
             ("For: 198.18.1.1, unknown", "0.0.0.0 http"),
-            ("", "0.0.0.0 http"),
             ("Forwarded: for=198.18.1.1;proto=https", "198.18.1.1 https"),
             ("Forwarded: For=\"198.18.1.1:99\"", "198.18.1.1 http"),
             (
@@ -130,6 +129,17 @@ fn the_proxys_word_counts_for_the_key_hits_purges_and_the_log() {
             );
         }
     }
+}
+
+#[test]
+fn a_request_that_names_no_client_is_the_proxys_own() {
+    let site = Site::start(
+        Shape::OneBox,
+        "trusted_proxies = ['127.0.0.1', '127.0.0.2']",
+    );
+    let field = "X-Forwarded-Proto: https";
+    assert_eq!(seen_as(&site, &site.get("/", field)), "127.0.0.1 https");
+    assert_eq!(proxy(&site).ask("GET /", field).response().status(), 403);
 }
 
 #[test]

@@ -10,7 +10,9 @@ use testkit::{free_address, wait_until};
 
 use super::proxies::{TRUST, proxy, seen_as};
 use super::site::{Shape, Site};
-use crate::support::{Cache, Client, Http2Client, Origin, certify, curl, has_program, reply, run};
+use crate::support::{
+    Cache, Client, Http2Client, Message, Origin, certify, curl, has_program, reply, run,
+};
 
 const PROXY: u8 = 0x21;
 const LOCAL: u8 = 0x20;
@@ -53,7 +55,6 @@ fn the_header_names_the_client_and_fields_count_only_from_a_further_proxy() {
             (text("198.18.9.1", 80), "198.18.1.9 https"),
             (text("198.18.3.1", 80), "403"),
             (six.to_vec(), "403"),
-            (b"PROXY UNKNOWN\r\n".to_vec(), "0.0.0.0 http"),
             (binary(80, &[]), "198.18.1.1 http"),
             (binary(443, &[]), "198.18.1.1 https"),
             (binary(80, USED_TLS), "198.18.1.1 https"),
@@ -62,8 +63,6 @@ fn the_header_names_the_client_and_fields_count_only_from_a_further_proxy() {
                 "198.18.1.1 https",
             ),
             (framed(PROXY, 0x21, &[0x20; 36]), "403"),
-            (framed(PROXY, 0, &[]), "0.0.0.0 http"),
-            (framed(LOCAL, 0, &[]), "0.0.0.0 http"),
         ] {
             let fields = "X-Forwarded-For: 198.18.1.9\nX-Forwarded-Proto: https";
             let response = proxy(&site).send(&header).ask("GET /", fields).response();
@@ -75,6 +74,25 @@ fn the_header_names_the_client_and_fields_count_only_from_a_further_proxy() {
             );
         }
     }
+}
+
+#[test]
+fn a_client_that_the_header_does_not_name_cannot_name_itself() {
+    let site = Site::start(Shape::OneBox, TRUST);
+    let headers = [
+        b"PROXY UNKNOWN\r\n".to_vec(),
+        framed(PROXY, 0, &[]),
+        framed(LOCAL, 0, &[]),
+    ];
+    let seen = headers.map(|header| {
+        let ask = |start, fields| proxy(&site).send(&header).ask(start, fields).response();
+        let client = seen_as(&site, &ask("GET /", "X-Forwarded-For: 198.18.1.9"));
+        format!(
+            "{client}, PURGE {}",
+            ask("PURGE /", "X-Forwarded-For: 198.18.2.1").status()
+        )
+    });
+    assert_eq!(seen, ["0.0.0.0 http, PURGE 403"; 3]);
 }
 
 #[test]
@@ -116,7 +134,6 @@ fn a_header_that_is_malformed_too_long_or_a_strangers_serves_nothing() {
         framed(0x31, TCP4, &[1; 12]),
         framed(0x22, TCP4, &[1; 12]),
         framed(PROXY, TCP4, &[1; 11]),
-        binary(80, &[0x20, 0, 9, 1]),
         binary(80, &padding(4096)),
     ];
     for (count, header) in (1..).zip(headers) {
@@ -135,6 +152,15 @@ fn a_header_that_is_malformed_too_long_or_a_strangers_serves_nothing() {
         assert_eq!(response.status(), 400);
     }
     assert_eq!(site.pages.origin.count(), 0);
+}
+
+#[test]
+fn an_extension_that_overruns_the_header_is_malformed() {
+    let site = Site::start(Shape::OneBox, TRUST);
+    let mut connection = proxy(&site);
+    connection.send([&binary(80, &USED_TLS[..4]), REQUEST].concat());
+    assert!(Message::read_head(&mut connection.0).is_none());
+    wait_until("it to count", || site.cache.count("dropped_malformed") == 1);
 }
 
 /// A TCP balancer for one connection, which sends `header` first.

@@ -49,6 +49,9 @@ fn check_refuses_a_bad_rule_with_its_line() {
         "lifetme = '1h'",
         "lifetime = 'soon'",
         "lifetime = true",
+        "path = 'site/*', bypass = true",
+        "path = '/a?b=*', bypass = true",
+        "request_headers.A = '$host'",
         "status = 99, lifetime = '1h'",
         "status = '4x', lifetime = '1h'",
         "status = 404, bypass = true",
@@ -146,9 +149,8 @@ fn check_takes_each_bound_and_refuses_one_more() {
 fn check_warns_of_a_rule_that_can_never_apply_and_of_no_other() {
     // The conditions of a rule with a lifetime, the rule after it, and whether the first is idle.
     for (first, second, is_idle) in [
-        ("path = 'site/*'", "ignore_reload = true", true),
-        ("path = '*.css'", "ignore_reload = true", true),
-        ("path = '/site/a?b=*'", "ignore_reload = true", true),
+        ("path = '/site/../a'", "ignore_reload = true", true),
+        ("status = 403", "ignore_reload = true", true),
         ("path = '/other/**'", "ignore_reload = true", true),
         ("host = 'a.example'", "ignore_reload = true", true),
         (
@@ -246,8 +248,20 @@ fn which_explains_a_request() {
         which(&text, &format!("{URL} {URL} --explain")),
         said.repeat(2)
     );
-    assert_eq!(which(ORIGIN, URL).lines().count(), 1);
-    assert!(which(ORIGIN, &format!("{URL} --explain")).contains("  origin"));
+}
+
+#[test]
+fn which_explains_only_on_request_if_there_are_no_rules() {
+    let cluster = format!("version = 1\nallow = ['127.0.0.1']\n{ORIGIN}{NODE}");
+    for (text, flag) in [(&*cluster, "--config"), (ORIGIN, "--rules")] {
+        let line = format!("which http://a.test/site/a {flag} f.toml");
+        assert!(
+            with_file(text, &format!("{line} --explain"))
+                .1
+                .contains("  origin")
+        );
+        assert_eq!(with_file(text, &line).1.lines().count(), 1, "{flag}");
+    }
 }
 
 #[test]
