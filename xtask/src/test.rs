@@ -18,6 +18,11 @@ const NEEDS: &[Need] = &[
     ("man", "man-db"),
     ("mount", "mount"),
     ("nft", "nftables"),
+    ("nginx", "nginx-light"),
+    (
+        "/usr/lib/nginx/modules/ngx_stream_module.so",
+        "libnginx-mod-stream",
+    ),
     ("npm", "npm"),
     ("openssl", "openssl"),
     ("promtool", "prometheus"),
