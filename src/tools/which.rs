@@ -51,7 +51,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     // Scripts read one line a name.
     let explains = args.explain
         || !args.cookie.is_empty()
-        || (args.names.len() == 1 && (args.rules.is_some() || !config.http.rules.is_empty()));
+        || (args.names.len() == 1 && !config.http.rules.is_empty());
     let pairs = args.cookie.iter().flat_map(|line| line.split(';'));
     let names = pairs.filter_map(|pair| pair.split('=').next());
     let cookies: Vec<_> = names.map(|name| name.trim().to_owned()).collect();

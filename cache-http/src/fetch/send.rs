@@ -12,6 +12,7 @@ use futures_util::StreamExt;
 use super::history;
 use crate::counters::Counter;
 use crate::response::Response;
+use crate::semantics::conditional::CONDITIONS;
 use crate::semantics::headers::Headers;
 use crate::session::Session;
 use crate::upstream::note::Purpose;
@@ -23,6 +24,9 @@ const MAX_LAG: Duration = Duration::from_millis(250);
 /// The session's request, with other fields.
 pub(super) fn request_with(session: &Session, headers: Headers) -> UpstreamRequest<'_> {
     let request = &session.request;
+    let has_validators = CONDITIONS.iter().any(|name| headers.contains(name));
+    let keeps_origin =
+        request.is_cacheable && (has_validators || !history::was_unshareable(session));
     UpstreamRequest {
         method: &request.method,
         url: &request.url,
@@ -32,8 +36,7 @@ pub(super) fn request_with(session: &Session, headers: Headers) -> UpstreamReque
         rules: &request.rules,
         removed_cookies: request.removed_cookies.as_ref(),
         follows_for: (request.is_cacheable && request.rules.follows_redirects()).then_some(request),
-        affinity: (request.is_cacheable && !history::was_unshareable(session))
-            .then_some(session.key.hash),
+        affinity: keeps_origin.then_some(session.key.hash),
         upload: None,
         interim: session.interim.clone(),
         needs_new_connection: false,

@@ -26,7 +26,7 @@ pub(super) async fn read(peer: &Peer, socket: &mut Socket) -> io::Result<()> {
             break;
         }
         match ProxyHeader::parse(&unread, ParseConfig::default()) {
-            Ok((header, len)) => {
+            Ok((header, len)) if header.tlvs().all(|extension| extension.is_ok()) => {
                 let mut source = peer.source.get();
                 if let Some(ends) = header.proxied_address() {
                     let by_port = ends.destination.port() == HTTPS_PORT;
@@ -40,7 +40,7 @@ pub(super) async fn read(peer: &Peer, socket: &mut Socket) -> io::Result<()> {
                 break;
             }
             Err(Error::BufferTooShort) if unread.len() < MAX_HEADER_BYTES => {}
-            Err(_) => {
+            _ => {
                 peer.worker.count(Counter::Malformed);
                 return Err(io::ErrorKind::InvalidData.into());
             }

@@ -126,3 +126,32 @@ fn the_caches_own_errors_get_the_fields_too() {
         );
     }
 }
+
+#[test]
+fn an_error_keeps_its_own_lifetime() {
+    let rule = "rule = [{ response_headers = { Cache-Control = 'max-age=999', X-Site = 'a' } }]";
+    let site = Site::start(Shape::OneBox, rule);
+    for (path, status, control) in [("/here", 200, "max-age=999"), ("/gone", 404, "max-age=60")] {
+        site.pages.set(path, status, "Cache-Control: max-age=60");
+        site.get(path, "");
+        for response in site.get_each_way(path, "") {
+            assert_eq!(
+                [response.field("cache-control"), response.field("x-site")],
+                [control, "a"]
+            );
+        }
+    }
+}
+
+#[test]
+fn a_field_that_a_rule_sets_leaves_a_request_anonymous() {
+    let site = Site::start(Shape::OneBox, "rule = [{ request_headers.X-Site = 'a' }]");
+    site.pages.set("/a", 200, "Cache-Control: max-age=0");
+    site.get("/a", "");
+    // A private page removes the stale copy only if anyone would get it.
+    site.pages.set("/a", 200, "Cache-Control: private");
+    site.pages.change();
+    site.get("/a", "");
+    site.get("/a", "");
+    assert!(!site.pages.last().has("if-none-match"));
+}

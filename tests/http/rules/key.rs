@@ -1,6 +1,6 @@
 //! `ignore_query` and `key_host`.
 
-use super::site::{Shape, Site, version};
+use super::site::{Pages, Shape, Site, version};
 use crate::support::{Cache, FRESH, Origin, pattern};
 
 const RULES: &str = "purge_from = ['127.0.0.1']
@@ -93,11 +93,13 @@ fn an_answer_about_a_token_is_not_stored_and_removes_nothing() {
 
 #[test]
 fn under_key_host_a_redirect_that_names_a_host_is_not_stored() {
-    for site in Site::each(RULES) {
+    let rules = RULES.replacen("rule = [", "rule = [{ status = 301, lifetime = '1m' },", 1);
+    for site in Site::each(&rules) {
         for (path, location, is_kept) in [
             ("/a", "http://eu.files.test/x", false),
             ("/b", "//eu.files.test/x", false),
             ("/c", "/x", true),
+            ("/d", "/x?token=1", false),
         ] {
             site.pages
                 .set(path, 301, &format!("{FRESH}\nLocation: {location}"));
@@ -105,6 +107,31 @@ fn under_key_host_a_redirect_that_names_a_host_is_not_stored() {
             assert!(site.keeps(path, ""));
         }
     }
+}
+
+#[test]
+fn one_hosts_error_is_not_that_of_all_that_share_its_key() {
+    for site in Site::each(RULES) {
+        site.pages.set("/a", 200, FRESH);
+        assert!(site.keeps("/a", MIRRORS[0]));
+        site.pages.set("/a", 404, FRESH);
+        let reload = format!("{}\nCache-Control: no-cache", MIRRORS[1]);
+        assert_eq!(site.get("/a", &reload).status(), 404);
+        assert_eq!(site.get("/a", MIRRORS[0]).status(), 200);
+    }
+}
+
+#[test]
+fn a_host_with_a_final_dot_has_the_origin_of_its_rules() {
+    let own = Pages::new();
+    let http = format!(
+        "rule = [{{ host = 'a.test', request_headers.X-Secret = 's' }}]\n\
+         [[origin]]\nhost = 'a.test'\nprefix = '/'\nurl = '{}'",
+        own.origin.url()
+    );
+    let site = Site::start(Shape::OneBox, &http);
+    assert!(!site.fetches("/", "Host: a.test."));
+    assert!(own.last().has("x-secret"));
 }
 
 #[test]

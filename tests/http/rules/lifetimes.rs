@@ -187,3 +187,16 @@ fn ignore_reload_keeps_a_clients_directives_from_the_store() {
         assert!(site.keeps("/deaf-new", "Cache-Control: no-store"));
     }
 }
+
+#[test]
+fn what_share_private_let_in_is_not_served_without_it() {
+    let site = Site::start(Shape::OneBox, "rule = [{ share_private = true }]");
+    site.pages
+        .set("/mine", 200, "Cache-Control: private, max-age=600");
+    site.pages.set("/ours", 200, "Cache-Control: max-age=600");
+    assert!(site.keeps("/mine", "") && site.keeps("/ours", ""));
+    site.cache
+        .reload("share_private = true", "share_private = false");
+    assert!(site.fetches("/mine", "") && !site.pages.last().has("if-none-match"));
+    assert!(!site.fetches("/ours", ""));
+}

@@ -92,7 +92,7 @@ fn a_client_that_the_header_does_not_name_cannot_name_itself() {
             ask("PURGE /", "X-Forwarded-For: 198.18.2.1").status()
         )
     });
-    assert_eq!(seen, ["0.0.0.0 http, PURGE 403"; 3]);
+    assert_eq!(seen, ["403, PURGE 403"; 3]);
 }
 
 #[test]

@@ -210,6 +210,7 @@ fn the_result_is_no_more_public_and_no_longer_fresh_than_the_redirect() {
             ("timed", "no-store", "", Some(60)),
             ("timed", "max-age=120", "", Some(60)),
             ("timed", "private", "", None),
+            ("timed", "no-store", "X-Api-Key: k", None),
             ("timed", "max-age=600", "Cookie: a=1", None),
             ("shared", "private", "", Some(10)),
             ("shared", "max-age=600", "Cookie: a=1", Some(10)),
@@ -244,4 +245,76 @@ fn the_result_has_the_redirects_vary_and_tags() {
         }
         assert!(site.fetches("/a", "X-Region: us"));
     }
+}
+
+#[test]
+fn a_result_that_the_origin_must_confirm_is_never_served_stale() {
+    let (other, rule) = elsewhere();
+    let site = Site::start(Shape::Relayed, &format!("rule = [{rule}]"));
+    other.set(
+        "/",
+        200,
+        "Cache-Control: public, max-age=600, stale-while-revalidate=600",
+    );
+    let fields = format!("Cache-Control: public, no-cache\n{}", location(&other, "/"));
+    site.pages.set("/paid", 302, &fields);
+    assert_eq!(site.get("/paid", "Authorization: Basic YTpi").status(), 200);
+    site.pages.set("/paid", 403, "");
+    assert_eq!(site.get("/paid", "Cache-Control: max-stale").status(), 403);
+}
+
+#[test]
+fn a_cookie_that_comes_with_a_redirect_reaches_its_client_alone() {
+    let (other, rule) = elsewhere();
+    let site = Site::start(
+        Shape::Relayed,
+        &format!("rule = [{rule}, {{ lifetime = '1h' }}]"),
+    );
+    for (place, status) in [
+        ("Location: /home".to_owned(), 302),
+        (location(&other, "/"), 200),
+    ] {
+        site.pages
+            .set("/in", 302, &format!("Set-Cookie: s=1\n{place}"));
+        let response = site.get("/in", "");
+        assert_eq!(
+            (response.status(), &*response.field("set-cookie")),
+            (status, "s=1")
+        );
+        assert!(site.fetches("/in", ""));
+    }
+}
+
+#[test]
+fn a_304_at_the_end_of_a_redirect_keeps_the_stored_tags() {
+    let (other, rule) = elsewhere();
+    let site = Site::start(
+        Shape::OneBox,
+        &format!("rule = [{rule}, {{ lifetime = '1h' }}]"),
+    );
+    site.pages.set(
+        "/a",
+        302,
+        &format!("xkey: first\n{}", location(&other, "/")),
+    );
+    other.set("/", 200, "xkey: last");
+    site.get("/a", "");
+    other.set("/", 200, "");
+    assert!(site.fetches("/a", "Cache-Control: max-age=0"));
+    site.cache.command(&["purge", "--tag", "last"]);
+    assert!(site.fetches("/a", ""));
+}
+
+#[test]
+fn a_dead_end_of_a_redirect_is_no_failure_of_the_origin() {
+    let dead = free_address();
+    let http = format!("stale_if_error = '1h'\nrule = [{{ follow_redirects = '{dead}' }}]");
+    let site = Site::start(Shape::OneBox, &http);
+    site.pages.set("/page", 200, "Cache-Control: max-age=0");
+    site.pages
+        .set("/away", 302, &format!("Location: http://{dead}/"));
+    site.get("/page", "");
+    assert_eq!(site.get("/away", "").status(), 502);
+    let new = site.pages.change();
+    assert_eq!(version(&site.get("/page", "")), new);
 }
