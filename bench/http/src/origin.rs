@@ -45,7 +45,10 @@ fn serve(mut listener: TcpListener, requests: &AtomicU64) -> io::Result<()> {
         .register(&mut listener, LISTENER, Interest::READABLE)?;
     let (mut connections, mut buffer) = (Vec::<Option<Connection>>::new(), Vec::new());
     loop {
-        poll.poll(&mut events, None)?;
+        match poll.poll(&mut events, None) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+            outcome => outcome?,
+        }
         for event in &events {
             if let Some(slot) = connections.get_mut(event.token().0) {
                 slot.take_if(|connection| {
