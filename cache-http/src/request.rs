@@ -71,7 +71,7 @@ impl Request {
         let (url, target) = url_of(secure, &host, head.target)?;
         let (method, mut headers) = (head.method, head.headers);
         let cookies = || rules::cookie_names(&headers, client.is_none());
-        let rules = matcher.settings(&url, cookies()).clone();
+        let rules = matcher.settings(&url, cookies());
         let loses_cookies = rules::replaces(&rules, "cookie") || !headers.contains("cookie");
         let removed_cookies = loses_cookies.then(|| cookies().collect::<Vec<_>>().join(&b';'));
         let is_cacheable = matches!(method, Method::GET | Method::HEAD)

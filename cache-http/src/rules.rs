@@ -19,14 +19,20 @@ pub(crate) fn cookie_names(
 ) -> impl Iterator<Item = &[u8]> {
     let removed = is_from_member.then(|| fields.lines(COOKIES_FIELD));
     let lines = fields.lines("cookie").chain(removed.into_iter().flatten());
-    // Old clients, and proxies that join lines, put commas between cookies.
-    let cookies = lines.flat_map(|line| line.split(|byte| matches!(byte, b';' | b',')));
-    let names = cookies.map(|pair| {
-        split_once(pair, b'=')
-            .map_or(pair, |pair| pair.0)
-            .trim_ascii()
-    });
-    names.filter(|name| !name.is_empty())
+    lines.flat_map(names_in)
+}
+
+/// Values are long, and are skipped many bytes at a time.
+#[inline]
+fn names_in(mut line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let next = move || {
+        // Old clients, and proxies that join lines, put commas between cookies.
+        let end = memchr::memchr2(b';', b',', line).map_or(line.len(), |at| at + 1);
+        let pair = line.split_off(..end).filter(|pair| !pair.is_empty())?;
+        let name = pair.split(|byte| matches!(byte, b'=' | b';' | b',')).next();
+        name.map(<[u8]>::trim_ascii)
+    };
+    std::iter::from_fn(next).filter(|name| !name.is_empty())
 }
 
 /// Whether a client has no say in this field of a GET or a HEAD.

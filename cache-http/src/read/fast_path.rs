@@ -103,7 +103,7 @@ pub(super) fn take_turn(peer: &Peer, stream: &mut impl Stream, unread: &[u8]) ->
                 return left();
             }
             let cookies = rules::cookie_names(fields, sender.client.is_none());
-            let rules = upstream.matcher.borrow_mut().settings(url, cookies).clone();
+            let rules = upstream.matcher.borrow_mut().settings(url, cookies);
             if rules.bypass {
                 return left();
             }

@@ -112,8 +112,7 @@ impl Upstream {
 
     /// The store key that the rules give a URL.
     pub(crate) fn store_key(&self, url: &HttpUrl) -> Vec<u8> {
-        let mut matcher = self.matcher.borrow_mut();
-        let rules = matcher.settings(url, std::iter::empty());
+        let rules = self.matcher.borrow_mut().settings(url, std::iter::empty());
         key::of(rules.key(url, &mut HttpUrl::default()))
     }
 

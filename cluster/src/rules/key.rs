@@ -93,7 +93,7 @@ impl<'a> Keys<'a> {
     /// The settings for a request with cookies of these names.
     pub fn settings(&mut self, url: &HttpUrl, cookies: &[String]) -> Arc<RuleSettings> {
         let cookies = cookies.iter().map(String::as_bytes);
-        self.matcher.settings(url, cookies).clone()
+        self.matcher.settings(url, cookies)
     }
 
     /// The key of a URL.

@@ -1,52 +1,44 @@
-//! Finds the rules that match a request, in one pass over its URL however many there are.
+//! Finds the rules that match a request, at a cost that does not grow with their number.
 
 use std::sync::Arc;
 
-use regex_automata::meta::{Cache, Regex};
-use regex_automata::util::syntax;
-use regex_automata::{Anchored, Input, MatchKind, PatternSet, nfa::thompson::WhichCaptures};
+use regex_automata::hybrid::dfa::DFA;
 use rustc_hash::FxHashMap;
 
+use super::automaton::{Automaton, SetId, compile};
 use super::{Rule, RuleSettings};
 use crate::HttpUrl;
 
-/// How many sums of rules a matcher keeps.
-const MAX_REMEMBERED: usize = 1024;
-const MAX_AUTOMATON_BYTES: usize = 16 << 20;
+/// How many sets of rules, and sums of them, a matcher keeps.
+const MAX_REMEMBERED: usize = 4096;
 
-/// A file's rules, ready to be matched. Cheap to clone.
-#[derive(Clone)]
+/// A file's rules, ready to be matched.
 pub struct RuleSet {
     rules: Arc<[Rule]>,
     /// Each has one pattern for each rule.
-    urls: Regex,
-    cookies: Regex,
+    urls: DFA,
+    cookies: DFA,
 }
 
 /// One thread's use of a [`RuleSet`]. It allocates nothing once it has met a kind of request.
 pub struct RuleMatcher {
     rules: Arc<[Rule]>,
-    urls: Search,
-    cookies: Search,
-    has_cookie_condition: Vec<bool>,
-    text: String,
-    matched: Vec<usize>,
-    sums: FxHashMap<Vec<usize>, Arc<RuleSettings>>,
+    urls: Automaton,
+    cookies: Automaton,
+    /// For each set of `urls`, whether any of its rules has a condition on cookies.
+    asks_for_cookies: Vec<bool>,
+    /// The set that the URL matches, and then those that the cookies do.
+    found: Vec<SetId>,
+    sums: FxHashMap<Vec<SetId>, Arc<RuleSettings>>,
     of_no_rule: Arc<RuleSettings>,
-}
-
-struct Search {
-    regex: Regex,
-    cache: Cache,
-    found: PatternSet,
 }
 
 impl RuleSet {
     /// Fails if the patterns are too large together, which those of a valid file are not.
     pub fn new(rules: &[Rule]) -> Result<Self, String> {
         Ok(Self {
-            urls: compile(rules.iter().map(url_regex))?,
-            cookies: compile(rules.iter().map(cookie_regex))?,
+            urls: compile(&rules.iter().map(url_regex).collect::<Vec<_>>())?,
+            cookies: compile(&rules.iter().map(cookie_regex).collect::<Vec<_>>())?,
             rules: rules.into(),
         })
     }
@@ -55,15 +47,10 @@ impl RuleSet {
     pub fn matcher(&self) -> RuleMatcher {
         RuleMatcher {
             rules: self.rules.clone(),
-            urls: Search::new(&self.urls),
-            cookies: Search::new(&self.cookies),
-            has_cookie_condition: self
-                .rules
-                .iter()
-                .map(|rule| rule.cookie.is_some())
-                .collect(),
-            text: String::new(),
-            matched: Vec::new(),
+            urls: Automaton::new(&self.urls),
+            cookies: Automaton::new(&self.cookies),
+            asks_for_cookies: Vec::new(),
+            found: Vec::new(),
             sums: FxHashMap::default(),
             of_no_rule: Arc::default(),
         }
@@ -95,36 +82,6 @@ fn cookie_regex(rule: &Rule) -> String {
     }
 }
 
-fn compile(patterns: impl Iterator<Item = String>) -> Result<Regex, String> {
-    let bytes = (syntax::Config::new().unicode(false).utf8(false)).dot_matches_new_line(true);
-    let config = Regex::config()
-        .match_kind(MatchKind::All)
-        .which_captures(WhichCaptures::None)
-        .auto_prefilter(false)
-        .utf8_empty(false)
-        .nfa_size_limit(Some(MAX_AUTOMATON_BYTES));
-    let mut builder = Regex::builder();
-    let built = (builder.syntax(bytes).configure(config)).build_many(&patterns.collect::<Vec<_>>());
-    built.map_err(|_| "the rules' patterns are too long together".to_owned())
-}
-
-impl Search {
-    fn new(regex: &Regex) -> Self {
-        Self {
-            cache: regex.create_cache(),
-            found: PatternSet::new(regex.pattern_len()),
-            regex: regex.clone(),
-        }
-    }
-
-    /// Adds the patterns that match all of `text` to those found.
-    #[inline]
-    fn add(&mut self, text: &[u8]) {
-        let input = Input::new(text).anchored(Anchored::Yes);
-        (self.regex).which_overlapping_matches_with(&mut self.cache, &input, &mut self.found);
-    }
-}
-
 impl RuleMatcher {
     /// The settings for a request with cookies of these names, which are read only if a rule asks.
     #[inline]
@@ -132,39 +89,55 @@ impl RuleMatcher {
         &mut self,
         url: &HttpUrl,
         cookies: impl Iterator<Item = &'a [u8]>,
-    ) -> &Arc<RuleSettings> {
+    ) -> Arc<RuleSettings> {
         if self.rules.is_empty() {
-            return &self.of_no_rule;
+            return self.of_no_rule.clone();
         }
-        self.find(url, cookies);
-        if !self.sums.contains_key(&self.matched) {
-            if self.sums.len() == MAX_REMEMBERED {
-                self.sums.clear();
-            }
-            let sum = RuleSettings::of(&self.rules, self.matched.clone());
-            self.sums.insert(self.matched.clone(), Arc::new(sum));
+        if self.sums.len() + self.urls.sets_known() + self.cookies.sets_known() > MAX_REMEMBERED {
+            self.forget();
         }
-        &self.sums[&self.matched]
+        let text = [url.authority(), " ", url.path()].map(str::as_bytes);
+        let Some(by_url) = self.urls.find(&text) else {
+            return self.of_no_rule.clone();
+        };
+        if by_url == self.asks_for_cookies.len() {
+            let asks = |&rule: &usize| self.rules[rule].cookie.is_some();
+            (self.asks_for_cookies).push(self.urls.set(by_url).iter().any(asks));
+        }
+        self.found.clear();
+        self.found.push(by_url);
+        if self.asks_for_cookies[by_url] {
+            cookies.for_each(|name| {
+                let set = self.cookies.find(&[name]);
+                let new = set.filter(|set| !self.found[1..].contains(set));
+                self.found.extend(new);
+            });
+        }
+        (self.sums.get(&self.found).cloned()).unwrap_or_else(|| self.add_up())
     }
 
-    fn find<'a>(&mut self, url: &HttpUrl, cookies: impl Iterator<Item = &'a [u8]>) {
-        self.text.clear();
-        (self.text).extend([url.authority(), " ", url.path()]);
-        self.urls.found.clear();
-        self.urls.add(self.text.as_bytes());
-        self.matched.clear();
-        let mut unread = Some(cookies);
-        for rule in self.urls.found.iter() {
-            if self.has_cookie_condition[rule.as_usize()] {
-                if let Some(cookies) = unread.take() {
-                    self.cookies.found.clear();
-                    cookies.for_each(|name| self.cookies.add(name));
-                }
-                if !self.cookies.found.contains(rule) {
-                    continue;
-                }
-            }
-            self.matched.push(rule.as_usize());
-        }
+    #[cold]
+    fn add_up(&mut self) -> Arc<RuleSettings> {
+        let has_its_cookie = |rule: &usize| {
+            let has_rule = |&set: &SetId| self.cookies.set(set).binary_search(rule).is_ok();
+            self.rules[*rule].cookie.is_none() || self.found[1..].iter().any(has_rule)
+        };
+        let matched = self
+            .urls
+            .set(self.found[0])
+            .iter()
+            .copied()
+            .filter(has_its_cookie);
+        let sum = Arc::new(RuleSettings::of(&self.rules, matched.collect()));
+        self.sums.insert(self.found.clone(), sum.clone());
+        sum
+    }
+
+    #[cold]
+    fn forget(&mut self) {
+        self.urls.forget_sets();
+        self.cookies.forget_sets();
+        self.asks_for_cookies.clear();
+        self.sums.clear();
     }
 }

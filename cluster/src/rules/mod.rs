@@ -6,6 +6,7 @@
 //!                       └─▶ key  what a URL is stored, steered and purged by
 //! ```
 
+mod automaton;
 pub(crate) mod check;
 mod fields;
 mod glob;

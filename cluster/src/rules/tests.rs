@@ -67,6 +67,28 @@ fn all_rules_are_matched_at_once_as_each_would_be_alone() {
 }
 
 #[test]
+fn a_matcher_stays_right_when_it_has_met_more_than_it_keeps() {
+    let letters = || ('a'..='p').map(String::from);
+    let rules = letters().map(|letter| format!("path = '**{letter}**' | cookie = '*{letter}*'"));
+    let config = read(&rules.collect::<Vec<_>>().join(" | ")).unwrap();
+    let mut matcher = RuleSet::new(&config.http.rules).unwrap().matcher();
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..10_000 {
+        let texts = [(); 3].map(|()| letters().filter(|_| random.bool()).collect::<String>());
+        let holds = |letter: String| {
+            [
+                texts[0].contains(&letter),
+                texts[1..].concat().contains(&letter),
+            ]
+        };
+        let right = (0..).zip(letters().flat_map(holds)).filter(|rule| rule.1);
+        let (url, cookies) = (url(&format!("http://a/{}", texts[0])), &texts[1..]);
+        let found = matcher.settings(&url, cookies.iter().map(String::as_bytes));
+        assert!(found.matched.iter().copied().eq(right.map(|rule| rule.0)));
+    }
+}
+
+#[test]
 fn patterns_are_compared_by_what_they_match() {
     let mut texts = vec![String::new()];
     for at in 0..364 {
