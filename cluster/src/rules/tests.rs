@@ -143,6 +143,25 @@ fn the_key_leaves_out_what_the_rules_say() {
 }
 
 #[test]
+fn a_domain_lists_the_hosts_under_it_and_no_others() {
+    let config = read("follow_redirects = '*.A.test'").unwrap();
+    let mut matcher = RuleSet::new(&config.http.rules).unwrap().matcher();
+    let settings = matcher.settings(&url("http://x.a.test/"), [].into_iter());
+    for (place, is_listed) in [
+        ("http://x.a.test/", true),
+        ("https://X.y.A.TEST/", true),
+        ("http://x.a.test:22/", false),
+        ("http://a.test/", false),
+        ("http://xa.test/", false),
+        ("http://x.a.test.b.test/", false),
+        ("http://b.test/x.a.test", false),
+    ] {
+        let is_followed = settings.follows_redirect_to(&url(place));
+        assert_eq!(is_followed, is_listed, "{place}");
+    }
+}
+
+#[test]
 fn a_purge_by_prefix_reaches_every_key_under_it() {
     let config = read("ignore_query = 't' | path = '/pool/**.deb'; key_host = 'debs'").unwrap();
     for (prefix, all) in [
