@@ -11,7 +11,7 @@ use router_common::header::HEADER_BYTES;
 use router_common::reason::Reason;
 
 use crate::frame::{Frame, opaque};
-use crate::maps::SCRATCH;
+use crate::maps::{NO_HEADROOM, SCRATCH};
 
 /// A rewritten packet: why, and the interface that it leaves by.
 #[derive(Clone, Copy)]
@@ -157,7 +157,7 @@ impl Buffer for XdpContext {
 fn move_start(context: &XdpContext, by: isize) -> Result<(), Reason> {
     // SAFETY: the context is valid.
     if unsafe { bpf_xdp_adjust_head(context.ctx, by as i32) } != 0 {
-        report_no_headroom(context);
+        count_no_headroom();
         return Err(Reason::NoRoom);
     }
     Ok(())
@@ -165,9 +165,9 @@ fn move_start(context: &XdpContext, by: isize) -> Result<(), Reason> {
 
 #[cold]
 #[inline(never)]
-fn report_no_headroom(context: &XdpContext) {
-    aya_log_ebpf::warn!(
-        context,
-        "the driver leaves no room before the packet, so requests take the slow path"
-    );
+fn count_no_headroom() {
+    if let Some(count) = NO_HEADROOM.get_ptr_mut(0) {
+        // SAFETY: the value is this CPU's own, and a run is not preempted.
+        unsafe { *count += 1 };
+    }
 }

@@ -35,6 +35,9 @@ static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
 /// The requests, and the probes, that have been redirected to `XSKS`.
 #[btf_map]
 pub static REDIRECTED: PerCpuArray<u64, 2> = PerCpuArray::new();
+/// The packets before which the driver left too little room. The router's process logs them.
+#[btf_map]
+pub static NO_HEADROOM: PerCpuArray<u64, 1> = PerCpuArray::new();
 /// Holds a payload while it moves.
 #[btf_map]
 pub static SCRATCH: PerCpuArray<[u8; MAX_DATAGRAM_BYTES], 1> = PerCpuArray::new();

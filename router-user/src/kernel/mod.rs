@@ -179,7 +179,7 @@ impl Kernel {
 
     /// Does what needs no change of tables.
     pub(crate) fn tick(&mut self) {
-        self.program.flush_log();
+        self.program.log_no_headroom();
         if let Some(lender) = &mut self.lender {
             lender.lend(self.program.xsk_maps());
         }

@@ -5,9 +5,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
-use aya::maps::{Map, MapData, PerCpuArray};
+use aya::maps::{Map, MapData, PerCpuArray, PerCpuValues};
 use aya::programs::{SchedClassifier, Xdp};
-use aya_log::EbpfLogger;
 use bytemuck::Zeroable;
 use cluster::{Config, Members, NodeId, Router, Routes};
 use datapath::object::{self, program};
@@ -52,7 +51,8 @@ pub struct Program {
     names: [Vec<String>; 2],
     harvested: Box<Counters>,
     tally: Tally,
-    logger: EbpfLogger<KernelLog>,
+    no_headroom: PerCpuArray<MapData, u64>,
+    has_logged_no_headroom: bool,
     pub(crate) hot: Option<HotMaps>,
 }
 
@@ -138,7 +138,8 @@ impl Program {
             names: Default::default(),
             harvested: bytemuck::zeroed_box(),
             tally: Tally::default(),
-            logger: EbpfLogger::init_with_logger(&mut ebpf, KernelLog)?,
+            no_headroom: (ebpf.take_map("NO_HEADROOM").context("no headroom count")?).try_into()?,
+            has_logged_no_headroom: false,
             hot: is_hot.then(|| HotMaps::new(&mut ebpf)).transpose()?,
             ebpf,
         };
@@ -296,22 +297,15 @@ impl Program {
         &self.tally
     }
 
-    /// Logs what the program has logged.
-    pub(super) fn flush_log(&mut self) {
-        self.logger.flush();
+    /// Says once that the driver leaves too little headroom, if it does.
+    pub(super) fn log_no_headroom(&mut self) {
+        let has_any = |cpus: PerCpuValues<u64>| cpus.iter().any(|&count| count > 0);
+        if !self.has_logged_no_headroom && self.no_headroom.get(&0, 0).is_ok_and(has_any) {
+            self.has_logged_no_headroom = true;
+            tracing::warn!(
+                says = %"the driver leaves no room before the packet, so requests take the slow path",
+                "the XDP program has a problem"
+            );
+        }
     }
-}
-
-struct KernelLog;
-
-impl log::Log for KernelLog {
-    fn enabled(&self, _: &log::Metadata<'_>) -> bool {
-        true
-    }
-
-    fn log(&self, record: &log::Record<'_>) {
-        tracing::warn!(says = %record.args(), "the XDP program has a problem");
-    }
-
-    fn flush(&self) {}
 }
