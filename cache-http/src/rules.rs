@@ -4,7 +4,7 @@ use bytes::Bytes;
 use cluster::{FieldEdits, RuleSettings};
 use http::StatusCode;
 
-use crate::semantics::fields::{as_cgi_reads, split_once};
+use crate::semantics::fields::as_cgi_reads;
 use crate::semantics::headers::{Fields, Headers, is_named};
 
 /// From one node to another: the names of the cookies that the rules have removed, so that the same
@@ -119,6 +119,17 @@ impl<'a> ResponseEdits<'a> {
             || (self.strips_cookie && is_named(name, "set-cookie"))
     }
 
+    /// A look at where the colon would be turns most names down.
+    #[inline]
+    fn removes_line(&self, line: &[u8]) -> bool {
+        let is_its_name = |name: &str| {
+            line.get(name.len()) == Some(&b':')
+                && line[..name.len()].eq_ignore_ascii_case(name.as_bytes())
+        };
+        (self.edits.iter()).any(|(name, _)| is_its_name(name) && self.may_change(name.as_bytes()))
+            || (self.strips_cookie && is_its_name("set-cookie"))
+    }
+
     pub(crate) fn apply(&self, headers: &mut Headers) {
         headers.extract(|own| self.removes(own));
         headers.append(fields_set(self.edits, |name| {
@@ -132,8 +143,10 @@ impl<'a> ResponseEdits<'a> {
         while let Some(last) = memchr::memchr(b'\n', &head[read..]) {
             let line = read..read + last + 1;
             read = line.end;
-            if !self.removes(split_once(&head[line.clone()], b':').unwrap_or_default().0) {
-                head.copy_within(line.clone(), kept);
+            if !self.removes_line(&head[line.clone()]) {
+                if kept != line.start {
+                    head.copy_within(line.clone(), kept);
+                }
                 kept += line.len();
             }
         }

@@ -210,12 +210,20 @@ impl FromStr for NameGlob {
 impl NameGlob {
     #[inline]
     pub(super) fn matches(&self, name: &str) -> bool {
-        let Some((first, rest)) = self.0.text.split_once('*') else {
-            return self.0.text == name;
+        // Byte by byte, since names are short and most differ at once.
+        let is_same = |&(own, other): &(u8, u8)| own == other && own != b'*';
+        let pairs = self.0.text.bytes().zip(name.bytes());
+        let same = pairs.take_while(is_same).count();
+        let (pattern, name) = (&self.0.text[same..], &name[same..]);
+        let Some(rest) = pattern.strip_prefix('*') else {
+            return pattern.is_empty() && name.is_empty();
         };
+        rest.is_empty() || Self::matches_after_star(rest, name)
+    }
+
+    fn matches_after_star(rest: &str, name: &str) -> bool {
         let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
-        let inner = (name.strip_prefix(first)).and_then(|rest| rest.strip_suffix(last));
-        inner.is_some_and(|inner| {
+        name.strip_suffix(last).is_some_and(|inner| {
             let mut parts = middle.split_terminator('*');
             (parts.try_fold(inner, |rest, part| Some(rest.split_once(part)?.1))).is_some()
         })

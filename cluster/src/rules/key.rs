@@ -23,10 +23,10 @@ impl RuleSettings {
     }
 
     fn ignores(&self, parameter: &str) -> bool {
-        let name = parameter.split_once('=').map_or(parameter, |pair| pair.0);
+        let name = &parameter[..parameter.bytes().take_while(|&byte| byte != b'=').count()];
         // What follows a semicolon is another parameter to some origins.
         let covers = |glob: &NameGlob| {
-            glob.matches(name) && (glob.matches_all() || !parameter.contains(';'))
+            glob.matches(name) && (glob.matches_all() || parameter.bytes().all(|byte| byte != b';'))
         };
         self.ignore_query.iter().any(covers)
     }
