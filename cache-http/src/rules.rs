@@ -87,6 +87,12 @@ fn fields_set(edits: &FieldEdits, is_wanted: impl Fn(&str) -> bool) -> Headers {
     (wanted.filter_map(|(name, value)| Some((copy(name), copy(value?))))).collect()
 }
 
+/// A look at where the colon would be turns most names down.
+#[inline]
+fn is_line_of(line: &[u8], name: &str) -> bool {
+    line.get(name.len()) == Some(&b':') && is_named(&line[..name.len()], name)
+}
+
 /// How the rules change one response for its client.
 pub(crate) struct ResponseEdits<'a> {
     edits: &'a FieldEdits,
@@ -114,24 +120,15 @@ impl<'a> ResponseEdits<'a> {
         !self.is_error || !about_lifetime.iter().any(|own| is_named(name, own))
     }
 
-    fn removes(&self, name: &[u8]) -> bool {
-        (self.edits.has(name) && self.may_change(name))
-            || (self.strips_cookie && is_named(name, "set-cookie"))
-    }
-
-    /// A look at where the colon would be turns most names down.
+    /// Whether a field of the response is left out.
     #[inline]
-    fn removes_line(&self, line: &[u8]) -> bool {
-        let is_its_name = |name: &str| {
-            line.get(name.len()) == Some(&b':')
-                && line[..name.len()].eq_ignore_ascii_case(name.as_bytes())
-        };
+    fn removes(&self, is_its_name: impl Fn(&str) -> bool) -> bool {
         (self.edits.iter()).any(|(name, _)| is_its_name(name) && self.may_change(name.as_bytes()))
             || (self.strips_cookie && is_its_name("set-cookie"))
     }
 
     pub(crate) fn apply(&self, headers: &mut Headers) {
-        headers.extract(|own| self.removes(own));
+        headers.extract(|own| self.removes(|name| is_named(own, name)));
         headers.append(fields_set(self.edits, |name| {
             self.may_change(name.as_bytes())
         }));
@@ -143,7 +140,7 @@ impl<'a> ResponseEdits<'a> {
         while let Some(last) = memchr::memchr(b'\n', &head[read..]) {
             let line = read..read + last + 1;
             read = line.end;
-            if !self.removes_line(&head[line.clone()]) {
+            if !self.removes(|name| is_line_of(&head[line.clone()], name)) {
                 if kept != line.start {
                     head.copy_within(line.clone(), kept);
                 }

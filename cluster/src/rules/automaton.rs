@@ -24,7 +24,7 @@ pub(super) struct Automaton {
 }
 
 /// Each pattern is of bytes, and must end with `$`.
-pub(super) fn compile(patterns: &[String]) -> Result<DFA, String> {
+pub(super) fn compile(patterns: impl Iterator<Item = String>) -> Result<DFA, String> {
     let bytes = (syntax::Config::new().unicode(false).utf8(false)).dot_matches_new_line(true);
     let nfa = (thompson::Config::new().utf8(false))
         .which_captures(WhichCaptures::None)
@@ -36,7 +36,7 @@ pub(super) fn compile(patterns: &[String]) -> Result<DFA, String> {
         .syntax(bytes)
         .thompson(nfa)
         .configure(all)
-        .build_many(patterns);
+        .build_many(&patterns.collect::<Vec<_>>());
     built.map_err(|_| "the rules' patterns are too long together".to_owned())
 }
 

@@ -37,8 +37,8 @@ impl RuleSet {
     /// Fails if the patterns are too large together, which those of a valid file are not.
     pub fn new(rules: &[Rule]) -> Result<Self, String> {
         Ok(Self {
-            urls: compile(&rules.iter().map(url_regex).collect::<Vec<_>>())?,
-            cookies: compile(&rules.iter().map(cookie_regex).collect::<Vec<_>>())?,
+            urls: compile(rules.iter().map(url_regex))?,
+            cookies: compile(rules.iter().map(cookie_regex))?,
             rules: rules.into(),
         })
     }
