@@ -10,12 +10,12 @@ use cluster::Config;
 use control::{Demand, Member, Metrics, Purge, Report, Role, Source, Target, Totals};
 use datapath::Fault;
 use router_common::reason::Reason;
-use router_user::Router;
+use router_user::{CarrierStats, Router, RouterStats};
 
 use crate::node::MemberArgs;
 use crate::troubles;
 
-/// Run a router, which steers NDN requests to their nodes with XDP
+/// Run a router, which steers NDN requests and HTTP connections to their nodes with XDP
 ///
 /// Without root, or CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW, it steers through a socket.
 /// Where there is a bpffs the kernel goes on steering after this process ends, until `unload`.
@@ -87,6 +87,21 @@ struct RouterMember {
     last_resort: LastResort,
 }
 
+fn measure_one_address(stats: &RouterStats, carrier: CarrierStats, metrics: &mut Metrics) {
+    let segments = (stats.segments.iter()).map(|(node, &count)| ([node.as_str()], count));
+    let help = "TCP segments that the kernel has sent to each node.";
+    metrics.counters("steered_segments", help, ["node"], segments);
+    let outcomes = [
+        (["carried"], carrier.carried),
+        (["overloaded"], carrier.overloaded),
+        (["no_node"], carrier.no_node),
+    ];
+    let help = "HTTP connections that the router's process has accepted, by what became of them.";
+    metrics.counters("carried_connections", help, ["result"], outcomes);
+    let help = "HTTP connections that the router's process carries now.";
+    metrics.gauge("carried_connections_open", help, carrier.open as f64);
+}
+
 impl Member for RouterMember {
     fn apply(&self, config: Arc<Config>) -> Result<()> {
         self.router.apply(config.clone())?;
@@ -147,6 +162,9 @@ impl Member for RouterMember {
             ["node"],
             steered,
         );
+        if let Some(carrier) = stats.carrier {
+            measure_one_address(&stats, carrier, metrics);
+        }
         let modes = ["native", "generic"].map(|mode| ([mode], (stats.xdp == Some(mode)).into()));
         metrics.gauges(
             "xdp_attached",

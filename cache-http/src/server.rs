@@ -54,8 +54,13 @@ impl Stats {
 
 impl Server {
     /// Serves the HTTP origins of the node's cluster file, from the node's store. A node that
-    /// `is_member` of a cluster listens for the others too.
-    pub fn start(core: Arc<Core>, is_member: bool) -> Result<Self> {
+    /// `is_member` of a cluster listens for the others too. `steered` has the connections to
+    /// routers' `http` and `https`.
+    pub fn start(
+        core: Arc<Core>,
+        is_member: bool,
+        steered: Option<[TcpListener; 2]>,
+    ) -> Result<Self> {
         let shared = Arc::new(Shared::new(core)?);
         let setup = shared.setup.get();
         let ports = [
@@ -63,7 +68,10 @@ impl Server {
             (Port::Https, setup.node.https),
             (Port::Members, is_member.then_some(setup.node.listen)),
         ];
-        let mut listeners = Vec::new();
+        let mut listeners: Vec<_> = [Port::Http, Port::Https]
+            .into_iter()
+            .zip(steered.into_iter().flatten())
+            .collect();
         for (port, address) in ports {
             if let Some(listener) = address.map(listen::bind).transpose()? {
                 let (address, scheme) = (
@@ -128,7 +136,12 @@ impl Server {
                 let worker = Worker::new(shared, tally, Log::new(log));
                 tasks.block_on(
                     &runtime,
-                    listen::serve(worker.clone(), room, accepted, stop),
+                    listen::serve(
+                        worker.clone(),
+                        room,
+                        (senders[index].clone(), accepted),
+                        stop,
+                    ),
                 );
                 drop(tasks);
                 worker.flush();
@@ -215,9 +228,12 @@ async fn age_hot_files(shared: Arc<Shared>) {
 
 /// Takes up renewed certificates. Until both files of a pair are in place, the old pair stays.
 async fn follow_certificates(shared: Arc<Shared>) {
-    while shared.setup.get().to_clients.is_some() {
+    loop {
         tokio::time::sleep(CERTIFICATE_CHECK).await;
         let setup = shared.setup.get();
+        if setup.to_clients.is_none() {
+            continue;
+        }
         let renew = spawn_blocking({
             let setup = setup.clone();
             move || {

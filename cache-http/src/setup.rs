@@ -34,9 +34,9 @@ impl Setup {
             .as_deref()
             .map(access_log::open)
             .transpose()?;
-        let to_clients = node
-            .https
-            .map(|_| tls::to_clients(&config.http.certificates));
+        let has_tls =
+            node.https.is_some() || config.routers.iter().any(|router| router.https.is_some());
+        let to_clients = has_tls.then(|| tls::to_clients(&config.http.certificates));
         Ok(Self {
             certificates_changed: certificates_changed(&config),
             to_clients: to_clients.transpose()?,

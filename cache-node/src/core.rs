@@ -14,6 +14,7 @@ use crate::lifecycle::Lifecycle;
 use crate::published::{Latest, Published};
 use crate::snapshot::Snapshot;
 use crate::strategy::shared::SharedStrategy;
+use crate::tunnel_end::TunnelEnd;
 
 type Subscriber = Box<dyn FnMut(&Arc<Snapshot>) + Send>;
 
@@ -28,6 +29,7 @@ pub struct Core {
     /// Present for strategies that choose what is evicted.
     pub(crate) strategy: Option<Arc<Mutex<SharedStrategy>>>,
     invalidations: Option<Arc<Invalidations>>,
+    tunnel: OnceLock<Arc<dyn TunnelEnd>>,
 }
 
 impl Core {
@@ -53,6 +55,7 @@ impl Core {
             monitor: OnceLock::new(),
             strategy,
             invalidations,
+            tunnel: OnceLock::new(),
         }
     }
 
@@ -71,6 +74,16 @@ impl Core {
     #[inline]
     pub fn invalidations(&self) -> Option<&Arc<Invalidations>> {
         self.invalidations.as_ref()
+    }
+
+    /// Its end of the tunnel, once that has started.
+    pub fn tunnel(&self) -> Option<&dyn TunnelEnd> {
+        self.tunnel.get().map(|tunnel| &**tunnel)
+    }
+
+    /// Gives it one. It keeps the first.
+    pub fn set_tunnel(&self, tunnel: Arc<dyn TunnelEnd>) {
+        self.tunnel.get_or_init(|| tunnel);
     }
 
     /// How many objects the strategy takes the store to hold, if it keeps count. For tests.

@@ -14,6 +14,7 @@ mod node;
 mod published;
 mod snapshot;
 mod strategy;
+mod tunnel_end;
 
 pub use self::contents::Contents;
 pub use self::core::Core;
@@ -23,3 +24,4 @@ pub use self::node::Node;
 pub use self::published::{Latest, Published};
 pub use self::snapshot::Snapshot;
 pub use self::strategy::{ClusterView, Object, OutgoingTransfer, StrategyDriver};
+pub use self::tunnel_end::TunnelEnd;

@@ -117,6 +117,10 @@ pub struct Router {
     pub listen: SocketAddr,
     /// Its own address, by which members know it. Routers that have one may share `listen`.
     pub address: Option<IpAddr>,
+    /// The cluster's one address for HTTP clients, whose connections it spreads over the nodes.
+    pub http: Option<SocketAddr>,
+    /// The same for those with TLS.
+    pub https: Option<SocketAddr>,
     /// The cluster that it steers to. That of `node`, or of the first node, if absent.
     pub cluster: Option<String>,
     /// The nearest node, where requests start under a local fraction or a tiered strategy.
@@ -300,6 +304,7 @@ impl Config {
             Some((
                 router.listen,
                 router.address,
+                [router.http, router.https],
                 router.interface.clone(),
                 router.xdp,
                 router.pin_dir.clone(),
@@ -322,7 +327,7 @@ impl Config {
             ))
         } else if router(self) != router(next) {
             Err(format!(
-                "restart {name} to change its listen, address, interface, xdp or pin_dir"
+                "restart {name} to change its listen, address, http, https, interface, xdp or pin_dir"
             ))
         } else if cooperation(self) != cooperation(next) {
             Err(format!(
@@ -384,6 +389,8 @@ impl Router {
             interface: interface.to_owned(),
             listen,
             address: None,
+            http: None,
+            https: None,
             cluster: None,
             node: None,
             hot_entries: None,

@@ -183,17 +183,23 @@ fn listeners(config: &Config) -> Checked {
             let table = "node";
             let place = KeyPath { table, index, key };
             let Some(address) = address else { continue };
-            require(config.serves_http(), place, || {
-                format!("{key} needs an origin whose url starts with http:// or https://")
-            })?;
+            check_listener(config, place)?;
             require(address.port() != node.listen.port(), place, || {
                 format!("{key} needs another port than listen, where other members connect")
             })?;
-            let has_certificate = key == "http" || !config.http.certificates.is_empty();
-            require(has_certificate, place, || {
-                "https needs an [[http.certificate]] with chain and key".to_owned()
-            })?;
         }
     }
-    Ok(())
+    crate::one_address::check(config)
+}
+
+/// What a member's `http` or `https` needs of the rest of the file.
+pub(crate) fn check_listener(config: &Config, place: KeyPath) -> Checked {
+    let key = place.key;
+    require(config.serves_http(), place, || {
+        format!("{key} needs an origin whose url starts with http:// or https://")
+    })?;
+    let has_certificate = key == "http" || !config.http.certificates.is_empty();
+    require(has_certificate, place, || {
+        "https needs an [[http.certificate]] with chain and key".to_owned()
+    })
 }

@@ -8,6 +8,7 @@ mod health;
 mod http;
 mod http_origins;
 mod members;
+mod one_address;
 mod pins;
 mod read;
 mod routes;

@@ -11,6 +11,7 @@ use std::thread;
 
 use anyhow::{Context, Result};
 use cluster::{AdminAddress, Config};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -105,6 +106,10 @@ impl Process {
         revision: Revision,
         address: AdminAddress,
     ) -> Result<Self> {
+        // Each server bounds its connections by what this leaves room for.
+        if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+        }
         let is_exposed = matches!(address, AdminAddress::Given(at) if !at.ip().is_loopback());
         let in_force = InForce::new(revision, is_exposed)?;
         let runtime = Builder::new_current_thread()

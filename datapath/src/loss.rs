@@ -23,6 +23,8 @@ pub enum Fault {
     Replies,
     /// What a node sends from the router's address does not arrive.
     DirectReplies,
+    /// A node does not answer a TCP handshake from the cluster's one address.
+    Handshakes,
     /// What XDP hands to a node's `AF_XDP` sockets does not reach them.
     AfXdpRequests,
     /// What the node sends through them does not arrive.
@@ -31,7 +33,12 @@ pub enum Fault {
 
 impl Fault {
     /// Those that a router finds.
-    pub const OF_ROUTERS: [Self; 3] = [Self::Requests, Self::Replies, Self::DirectReplies];
+    pub const OF_ROUTERS: [Self; 4] = [
+        Self::Requests,
+        Self::Replies,
+        Self::DirectReplies,
+        Self::Handshakes,
+    ];
     /// Those that a node finds.
     pub const OF_NODES: [Self; 2] = [Self::AfXdpRequests, Self::AfXdpReplies];
 
@@ -41,6 +48,7 @@ impl Fault {
             Self::Requests => "requests_lost",
             Self::Replies => "replies_lost",
             Self::DirectReplies => "direct_replies_lost",
+            Self::Handshakes => "tcp_handshakes_lost",
             Self::AfXdpRequests => "af_xdp_requests_lost",
             Self::AfXdpReplies => "af_xdp_replies_lost",
         }

@@ -53,6 +53,10 @@ pub mod kind {
     /// Node to node: a page of the prefixes that the sender's producers have registered, or a
     /// request for more pages.
     pub const PREFIXES: u8 = 13;
+    /// Member to node: a client's IP packet of TCP, in the [`tunnel`](crate::tunnel).
+    pub const SEGMENT: u8 = 14;
+    /// Node to node: a [`Claim`](crate::tunnel::Claim).
+    pub const CLAIM: u8 = 15;
 }
 
 /// The steering header. Numbers are big-endian.
@@ -65,7 +69,7 @@ pub struct Header {
     pub version: u8,
     /// One of [`kind`].
     pub kind: u8,
-    /// The MTU toward the client if XDP steered the request, else 0.
+    /// The MTU toward the client if XDP steered the request, else 0. A segment has its stage here.
     pub mtu_units: u8,
     /// The client's UDP port.
     pub client_port: [u8; 2],

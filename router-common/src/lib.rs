@@ -21,8 +21,10 @@ pub mod ranges;
 pub mod rate;
 pub mod reason;
 pub mod table;
+pub mod tcp;
 pub mod tlv;
 pub mod trial;
+pub mod tunnel;
 
 /// Bytes that are read with a bounds check each time: a slice, or a packet in the kernel.
 pub trait Wire {

@@ -24,6 +24,8 @@ pub const MAX_PORTS: usize = 16;
 pub const MAX_QUEUES: u32 = 256;
 /// What a frame of such a socket holds: 2 KiB, less the kernel's headroom.
 pub const MAX_XSK_FRAME_BYTES: usize = 1792;
+/// The longest IP packet that a wire carries.
+pub const MAX_JUMBO_BYTES: usize = 9216;
 /// The index of loopback, in every network namespace.
 pub const LOOPBACK: u32 = 1;
 
@@ -47,7 +49,8 @@ pub struct Settings {
     pub reply_interval_ns: u64,
     /// The address that clients use, IPv4-mapped if need be.
     pub ip: Words,
-    /// The address that members know the router by, which may be the same.
+    /// The address that members know the router by, which may be the same. In a node's tunnel, the
+    /// node's, and `port` too.
     pub member_ip: Words,
     /// The address of the node on this machine that has `AF_XDP` sockets.
     pub xsk_ip: Words,
@@ -69,6 +72,20 @@ pub struct Settings {
     pub ipv6: u16,
     /// 1 if the router serves NDN on plain Ethernet.
     pub ndn_ethernet: u64,
+    /// The router's `http`.
+    pub http: Service,
+    /// The router's `https`.
+    pub https: Service,
+}
+
+/// An address whose TCP connections are steered, or zeros.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Service {
+    /// IPv4-mapped if need be.
+    pub ip: Words,
+    /// As it is sent, in the low 16 bits.
+    pub port: u64,
 }
 
 /// How to reach a node, or the clients.
@@ -91,7 +108,9 @@ pub struct Hop {
     /// leads to a node on this machine.
     pub tc_ifindex: u32,
     /// 1 for the node of [`Settings::xsk_ip`].
-    pub has_xsk: u32,
+    pub has_xsk: u16,
+    /// 1 if the kernel may send it TCP segments. The router's process carries its connections if not.
+    pub takes_segments: u16,
 }
 
 /// All that steering reads, for one revision of the cluster.
@@ -106,6 +125,10 @@ pub struct Table {
     pub client_side_mac: [u8; 6],
     /// Who sends to clients: one of [`sender`].
     pub client_sender: u16,
+    /// 1 while that process may have connections of its own, which are then looked for first.
+    pub is_carrying: u64,
+    /// Keeps the hops aligned.
+    pub padding: u64,
     /// If that interface is a bond, those under it, where native XDP meets its packets. Then zeros.
     pub ports: [u32; MAX_PORTS],
     /// The clients.
@@ -142,6 +165,8 @@ pub struct Counters {
     pub by_reason: [u64; Reason::ALL.len()],
     /// Requests by table and node.
     pub by_node: [[u64; MAX_NODES]; 2],
+    /// TCP segments likewise. These wrap, since a CPU's value holds at most 32 KiB.
+    pub segments_by_node: [[u32; MAX_NODES]; 2],
 }
 
 /// One Data packet in the kernel's cache. It is never changed while the index names it.

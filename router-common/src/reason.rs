@@ -43,7 +43,7 @@ reasons! {
     HotHit = "hot_hit", Sent;
     /// A node's reply sent on to the client.
     Replied = "replied", Sent;
-    /// Neither UDP for the router's address and port, nor NDN on an Ethernet that it serves.
+    /// For none of the router's addresses and ports, nor NDN on an Ethernet that it serves.
     OtherTraffic = "other_traffic", Passed;
     /// An IP fragment, or a packet with IP options or extension headers.
     IpFragment = "ip_fragment", Passed;
@@ -83,4 +83,12 @@ reasons! {
     RateLimited = "rate_limited", Dropped;
     /// The kernel refused to resize or send the packet.
     SendFailed = "send_failed", Dropped;
+    /// A TCP segment, or word that one was too big, sent to its node.
+    TcpSteered = "tcp_steered", Sent;
+    /// One of a connection that the router's process carries.
+    TcpCarried = "tcp_carried", Passed;
+    /// One that the kernel cannot wrap or send, and has copied to the router's process.
+    TcpSlowPath = "tcp_slow_path", Dropped;
+    /// The first IP fragment of one.
+    TcpFragment = "tcp_fragment", Dropped;
 }

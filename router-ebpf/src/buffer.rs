@@ -1,5 +1,7 @@
 //! The kernel's calls on a packet, and how XDP makes them.
 
+use core::ffi::c_void;
+
 use aya_ebpf::helpers::{
     bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
     bpf_xdp_store_bytes,
@@ -8,6 +10,7 @@ use aya_ebpf::programs::XdpContext;
 use router_common::Span;
 use router_common::ethernet;
 use router_common::header::HEADER_BYTES;
+use router_common::ip::datagram_overhead;
 use router_common::reason::Reason;
 
 use crate::frame::{Frame, opaque};
@@ -31,6 +34,10 @@ pub trait Buffer {
     fn queue(&self) -> u32;
     /// The VLAN whose tag has been taken out of the frame.
     fn hidden_vlan(&self) -> u16;
+    /// What helpers know it by.
+    fn context(&self) -> *mut c_void;
+    /// The payload of each segment, if it is many that the stack has yet to split, and else 0.
+    fn segment_bytes(&self) -> usize;
     fn resize(&self, len: usize) -> Option<()>;
     fn load<const N: usize>(&self, at: usize, to: &mut [u8; N], len: usize) -> Option<()>;
     fn store<const N: usize>(&self, at: usize, from: &[u8; N], len: usize) -> Option<()>;
@@ -41,6 +48,9 @@ pub trait Buffer {
     /// Makes room before `payload` for a link header for `vlan`, `overhead` bytes of IP and UDP, and
     /// the steering header. Gives the VLAN that is still to be written in the link header.
     fn make_room(&self, payload: Span, overhead: usize, vlan: u16) -> Result<u16, Reason>;
+
+    /// The same before the whole IP packet at `ip_at`. After `NoRoom` the packet is as it was.
+    fn wrap(&self, ip_at: usize, v6: bool, vlan: u16) -> Result<u16, Reason>;
 
     /// Drops all before the IP packet at `inner_at` but room for a link header. Gives the same.
     fn unwrap(&self, inner_at: usize, overhead: usize, vlan: u16) -> Result<u16, Reason>;
@@ -116,6 +126,16 @@ impl Buffer for XdpContext {
     }
 
     #[inline(always)]
+    fn context(&self) -> *mut c_void {
+        self.ctx.cast()
+    }
+
+    #[inline(always)]
+    fn segment_bytes(&self) -> usize {
+        0
+    }
+
+    #[inline(always)]
     fn resize(&self, len: usize) -> Option<()> {
         // SAFETY: the context is valid.
         succeeded(unsafe { bpf_xdp_adjust_tail(self.ctx, len as i32 - self.len() as i32) })
@@ -144,6 +164,15 @@ impl Buffer for XdpContext {
     fn make_room(&self, payload: Span, overhead: usize, vlan: u16) -> Result<u16, Reason> {
         let wanted = ethernet::header_bytes(vlan) + overhead + HEADER_BYTES;
         move_start(self, payload.start as isize - wanted as isize).map(|()| vlan)
+    }
+
+    #[inline(always)]
+    fn wrap(&self, ip_at: usize, v6: bool, vlan: u16) -> Result<u16, Reason> {
+        let packet = Span {
+            start: ip_at,
+            end: ip_at,
+        };
+        self.make_room(packet, datagram_overhead(v6), vlan)
     }
 
     #[inline(always)]

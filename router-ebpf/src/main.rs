@@ -1,4 +1,5 @@
-//! The XDP program: finds a request's name, and sends the packet to that name's node.
+//! The kernel's programs. A router's send each request to its name's node and each TCP segment to its
+//! connection's. A node's take them in.
 #![no_std]
 #![no_main]
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
@@ -15,14 +16,19 @@ mod parse;
 mod reply;
 mod route;
 mod socket_buffer;
+mod sockets;
+mod spill;
 mod steer;
+mod tcp;
+mod tunnel;
 mod xsk;
 
+use aya_ebpf::bindings::sk_action::SK_PASS;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
-use aya_ebpf::helpers::{bpf_redirect, bpf_redirect_neigh};
-use aya_ebpf::macros::{classifier, xdp};
-use aya_ebpf::programs::{TcContext, XdpContext};
+use aya_ebpf::helpers::bpf_redirect;
+use aya_ebpf::macros::{classifier, sk_lookup, xdp};
+use aya_ebpf::programs::{SkLookupContext, TcContext, XdpContext};
 use router_common::maps::LOOPBACK;
 use router_common::reason::{Fate, Reason};
 
@@ -57,6 +63,12 @@ fn run_xdp<const GENERIC: bool>(context: &XdpContext) -> u32 {
             state.count(Reason::AfXdp);
             xsk::redirect(context, is_probe)
         }
+        Err(Reason::OtherTraffic)
+            if steers_tcp()
+                && let Some(action) = from_tcp::<GENERIC>(context) =>
+        {
+            action
+        }
         Err(Reason::OtherTraffic) if setting!(ndn_ethernet) != 0 => from_ethernet(context),
         Err(Reason::MemberMessage) if setting!(ndn_ethernet) != 0 => {
             to_ethernet::<GENERIC>(context)
@@ -65,8 +77,22 @@ fn run_xdp<const GENERIC: bool>(context: &XdpContext) -> u32 {
     }
 }
 
-/// Plain Ethernet has only what UDP's code has turned down, and starts afresh, so that it takes
-/// neither time nor registers from that.
+#[inline(always)]
+fn steers_tcp() -> bool {
+    setting!(http.port) != 0 || setting!(https.port) != 0
+}
+
+/// TCP and plain Ethernet have only what UDP's code has turned down, and start afresh, so that they
+/// take neither time nor registers from that.
+#[inline(always)]
+fn from_tcp<const GENERIC: bool>(context: &XdpContext) -> Option<u32> {
+    let mut state = State::get()?;
+    Some(match tcp::route::<GENERIC, _>(context, &mut state)? {
+        Ok(sent) => send(context, &mut state, sent),
+        Err(reason) => pass_or_drop(&mut state, reason),
+    })
+}
+
 #[inline(always)]
 fn from_ethernet(context: &XdpContext) -> u32 {
     let Some(mut state) = State::get() else {
@@ -122,6 +148,11 @@ fn pass_or_drop(state: &mut State, reason: Reason) -> u32 {
 #[classifier]
 #[inline(always)]
 fn hashroute_late(context: TcContext) -> i32 {
+    if steers_tcp()
+        && let Some(action) = late_from_tcp(&context)
+    {
+        return action;
+    }
     let Some(mut state) = socket_buffer::pull_if_ours(&context).and_then(|()| State::get()) else {
         let may_be_hot = setting!(ndn_ethernet) != 0 && setting!(hot_lines) != 0;
         return if may_be_hot {
@@ -134,6 +165,15 @@ fn hashroute_late(context: TcContext) -> i32 {
         Ok(sent) => send_late(&mut state, sent),
         Err(reason) => pass_or_drop_late(&mut state, reason),
     }
+}
+
+#[inline(always)]
+fn late_from_tcp(context: &TcContext) -> Option<i32> {
+    let mut state = socket_buffer::pull_headers(context).and_then(|()| State::get())?;
+    Some(match tcp::route::<false, _>(context, &mut state)? {
+        Ok(sent) => send_late(&mut state, sent),
+        Err(reason) => pass_or_drop_late(&mut state, reason),
+    })
 }
 
 #[inline(always)]
@@ -151,9 +191,7 @@ fn late_from_ethernet(context: &TcContext) -> i32 {
 fn send_late(state: &mut State, Sent(reason, exit): Sent) -> i32 {
     state.count(reason);
     if exit == LOOPBACK {
-        // Routed, since the stack refuses an unrouted packet from an address of its own.
-        // SAFETY: the helper is given no next hop to read.
-        unsafe { bpf_redirect_neigh(exit, core::ptr::null_mut(), 0, 0) as i32 }
+        socket_buffer::to_loopback()
     } else {
         redirect(exit) as i32
     }
@@ -162,7 +200,10 @@ fn send_late(state: &mut State, Sent(reason, exit): Sent) -> i32 {
 /// What it passes, XDP has counted.
 #[inline(always)]
 fn pass_or_drop_late(state: &mut State, reason: Reason) -> i32 {
-    if matches!(reason, Reason::SendFailed | Reason::RateLimited) {
+    if matches!(
+        reason,
+        Reason::SendFailed | Reason::RateLimited | Reason::TcpSlowPath
+    ) {
         state.count(reason);
         TC_ACT_SHOT
     } else {
@@ -175,6 +216,20 @@ fn pass_or_drop_late(state: &mut State, reason: Reason) -> i32 {
 #[inline(always)]
 fn hashroute_lane(context: XdpContext) -> u32 {
     xsk::sort(&context).map_or(XDP_PASS, |is_probe| xsk::redirect(&context, is_probe))
+}
+
+/// A node's end of the tunnel, on loopback and on each interface that leads to members.
+#[classifier]
+#[inline(always)]
+fn hashroute_tunnel(context: TcContext) -> i32 {
+    tunnel::receive(&context)
+}
+
+#[sk_lookup]
+#[inline(always)]
+fn hashroute_accept(context: SkLookupContext) -> u32 {
+    tunnel::pick_listener(&context);
+    SK_PASS
 }
 
 #[inline(always)]

@@ -1,12 +1,14 @@
 //! The maps, and one run's view of them.
 
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
-use aya_ebpf::btf_maps::{Array, PerCpuArray, RingBuf, XskMap};
+use aya_ebpf::btf_maps::{Array, HashMap, PerCpuArray, PerCpuHashMap, RingBuf, SockMap, XskMap};
 use aya_ebpf::macros::btf_map;
 use router_common::hash::mix;
+use router_common::ip::Words;
 use router_common::maps::{Counters, HotEntry, Sample, Settings, Table, Tables};
 use router_common::reason::Reason;
 use router_common::table::Line;
+use router_common::tunnel::Spilt;
 
 /// More than any NDN packet under our headers.
 pub const MAX_DATAGRAM_BYTES: usize = 9216;
@@ -42,6 +44,12 @@ pub static NO_HEADROOM: PerCpuArray<u64, 1> = PerCpuArray::new();
 #[btf_map]
 pub static SCRATCH: PerCpuArray<[u8; MAX_DATAGRAM_BYTES], 1> = PerCpuArray::new();
 
+/// The connection that a node's tunnel is delivering to, and its listeners: plain, and for TLS.
+#[btf_map]
+pub static EXPECTED: PerCpuArray<Expected, 1> = PerCpuArray::new();
+#[btf_map]
+pub static LISTENERS: SockMap<2> = SockMap::new();
+
 // The loader sizes the rest.
 #[btf_map]
 pub static PINS: Array<Line, 1, MAPPED> = Array::new();
@@ -55,6 +63,26 @@ pub static RATES: Array<u64, 1> = Array::new();
 pub static SAMPLES: RingBuf<Sample, 4096> = RingBuf::new();
 #[btf_map]
 pub static XSKS: XskMap<1> = XskMap::new();
+/// TCP segments for the process.
+#[btf_map]
+pub static SPILT: RingBuf<Spilt, 4096> = RingBuf::new();
+/// The members that a node's tunnel hears, each with the segments that its kernel has steered here.
+#[btf_map]
+pub static ARRIVALS: PerCpuHashMap<Words, u64, 1> = PerCpuHashMap::new();
+/// The addresses that those segments may be for.
+#[btf_map]
+pub static SERVICES: HashMap<Words, u8, 1> = HashMap::new();
+
+/// The connection whose segment this CPU is delivering.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Expected {
+    /// The last four bytes of the client's address, and its port, as they are sent.
+    pub client: u32,
+    pub client_port: u16,
+    pub service_port: u16,
+    pub listener: u32,
+}
 
 /// The live table and this CPU's counters.
 pub struct State {

@@ -162,7 +162,7 @@ pub fn datagram<const V6: bool>(
 
 /// The length of the link header, if the cluster's version of IP follows it.
 #[inline(always)]
-fn skip_link<const V6: bool>(frame: Frame) -> Option<usize> {
+pub fn skip_link<const V6: bool>(frame: Frame) -> Option<usize> {
     // No packet of ours is too short for this.
     let start: &[u8; ETHERNET_BYTES + MAX_TAGS * TAG_BYTES] = frame.first()?;
     let kind = |tags: usize| {

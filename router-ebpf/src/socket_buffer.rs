@@ -1,17 +1,24 @@
 //! The kernel's calls on a packet, as a traffic-control program makes them.
 
+use core::ffi::c_void;
+
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
+use aya_ebpf::bindings::{
+    BPF_F_ADJ_ROOM_ENCAP_L3_IPV4, BPF_F_ADJ_ROOM_ENCAP_L3_IPV6, BPF_F_ADJ_ROOM_ENCAP_L4_UDP,
+    BPF_F_ADJ_ROOM_FIXED_GSO,
+};
 use aya_ebpf::helpers::{
-    bpf_l4_csum_replace, bpf_skb_adjust_room, bpf_skb_change_tail, bpf_skb_load_bytes,
-    bpf_skb_store_bytes, bpf_skb_vlan_pop, bpf_skb_vlan_push,
+    bpf_l4_csum_replace, bpf_redirect_neigh, bpf_skb_adjust_room, bpf_skb_change_tail,
+    bpf_skb_load_bytes, bpf_skb_store_bytes, bpf_skb_vlan_pop, bpf_skb_vlan_push,
 };
 use aya_ebpf::programs::TcContext;
 use router_common::ethernet::{ETHERNET_BYTES, VLAN, VLAN_ID};
 use router_common::header::HEADER_BYTES;
 use router_common::ip::Udp;
 use router_common::ip::ip_bytes;
+use router_common::maps::LOOPBACK;
 use router_common::reason::Reason;
-use router_common::{Span, ndn_ethernet};
+use router_common::{Span, ndn_ethernet, tunnel};
 
 use crate::buffer::{Buffer, bounded, frame_of, succeeded};
 use crate::frame::Frame;
@@ -32,6 +39,34 @@ pub fn pull_if_ours(context: &TcContext) -> Option<()> {
 pub fn pull_if_ndn(context: &TcContext) -> Option<()> {
     let is_ndn = context.skb.protocol() == u32::from(ndn_ethernet::ETHER_TYPE);
     is_ndn.then(|| context.pull_data(context.len()).ok())?
+}
+
+/// Makes the headers of a TCP segment readable, and those that a "too big" quotes.
+#[inline(always)]
+pub fn pull_headers(context: &TcContext) -> Option<()> {
+    const MOST_BYTES: u32 = 192;
+    context.pull_data(context.len().min(MOST_BYTES)).ok()
+}
+
+/// Delivers it to this machine. Routed, since the stack refuses an unrouted packet from an address
+/// of its own.
+#[inline(always)]
+pub fn to_loopback() -> i32 {
+    // SAFETY: the helper is given no next hop to read.
+    unsafe { bpf_redirect_neigh(LOOPBACK, core::ptr::null_mut(), 0, 0) as i32 }
+}
+
+/// Drops `len` bytes after the link header.
+#[inline(always)]
+pub fn shrink(context: &TcContext, len: usize) -> Option<()> {
+    adjust_room(context, -(len as i32), 0)
+}
+
+#[inline(always)]
+fn adjust_room(context: &TcContext, by: i32, flags: u32) -> Option<()> {
+    let flags = (flags | BPF_F_ADJ_ROOM_FIXED_GSO).into();
+    // SAFETY: the context is valid.
+    succeeded(unsafe { bpf_skb_adjust_room(context.skb.skb, by, BPF_ADJ_ROOM_MAC, flags) })
 }
 
 impl Buffer for TcContext {
@@ -67,6 +102,17 @@ impl Buffer for TcContext {
         } else {
             (tag as u16).to_be() & VLAN_ID
         }
+    }
+
+    #[inline(always)]
+    fn context(&self) -> *mut c_void {
+        self.skb.skb.cast()
+    }
+
+    #[inline(always)]
+    fn segment_bytes(&self) -> usize {
+        // SAFETY: the context is valid.
+        unsafe { (*self.skb.skb).gso_size as usize }
     }
 
     #[inline(always)]
@@ -108,6 +154,26 @@ impl Buffer for TcContext {
         retag(self, vlan)
     }
 
+    /// The stack is told of the tunnel, so that it can still split the segments and finish them.
+    #[inline(always)]
+    fn wrap(&self, ip_at: usize, v6: bool, vlan: u16) -> Result<u16, Reason> {
+        if ip_at != ETHERNET_BYTES {
+            return Err(Reason::NoRoom);
+        }
+        let ip = if v6 {
+            BPF_F_ADJ_ROOM_ENCAP_L3_IPV6
+        } else {
+            BPF_F_ADJ_ROOM_ENCAP_L3_IPV4
+        };
+        adjust_room(
+            self,
+            tunnel::overhead(v6) as i32,
+            ip | BPF_F_ADJ_ROOM_ENCAP_L4_UDP,
+        )
+        .ok_or(Reason::NoRoom)?;
+        retag(self, vlan)
+    }
+
     /// The offset of the outer header's unfinished checksum goes with that header.
     #[inline(always)]
     fn unwrap(&self, inner_at: usize, overhead: usize, vlan: u16) -> Result<u16, Reason> {
@@ -115,11 +181,7 @@ impl Buffer for TcContext {
         if inner_at != ETHERNET_BYTES + outer {
             return Err(Reason::NoRoom);
         }
-        // SAFETY: the context is valid.
-        succeeded(unsafe {
-            bpf_skb_adjust_room(self.skb.skb, -(outer as i32), BPF_ADJ_ROOM_MAC, 0)
-        })
-        .ok_or(Reason::NoRoom)?;
+        shrink(self, outer).ok_or(Reason::NoRoom)?;
         retag(self, vlan)
     }
 }

@@ -14,6 +14,7 @@ use crate::ethernet_reader::EthernetReader;
 use crate::guard::{AuditedNode, Guard, Scope};
 use crate::hot::HotNames;
 use crate::kernel::Kernel;
+use crate::one_address::{Carrying, OneAddress};
 use crate::probe::Prober;
 use crate::slow_path::SlowPath;
 use crate::steering::Steering;
@@ -29,6 +30,7 @@ pub(crate) struct Control {
     ethernet: Option<EthernetReader>,
     pub(crate) hot: HotNames,
     pub(crate) guard: Guard,
+    pub(crate) one_address: Option<OneAddress>,
     next_audit: Instant,
     watch: HealthWatch,
     prober: Prober,
@@ -67,6 +69,7 @@ impl Control {
         guard.follow(names(steering.routes.config()));
         Ok(Self {
             prober: Prober::new(kernel.is_some()),
+            one_address: OneAddress::start(&slow_path, &steering, kernel.is_some())?,
             slow_path,
             steering,
             kernel,
@@ -92,6 +95,7 @@ impl Control {
             self.watch.end_round();
         }
         self.watch.take_news();
+        self.one_address.as_mut().map(OneAddress::take_answers);
         let mut followed = self.follow(now);
         if self.next_audit <= now {
             followed = followed.and(self.audit(now));
@@ -99,6 +103,10 @@ impl Control {
         }
         if is_new_round {
             self.probe();
+        }
+        if let Some(one_address) = self.one_address.as_mut().filter(|_| self.is_started) {
+            let is_steering = self.kernel.as_ref().and_then(Kernel::mode).is_some();
+            one_address.announce(&self.steering, is_steering);
         }
         if let Some(kernel) = &mut self.kernel {
             kernel.tick();
@@ -152,8 +160,11 @@ impl Control {
     fn audited_nodes<'a>(&mut self, steering: &'a Steering) -> Vec<AuditedNode<'a>> {
         let tally = self.kernel.as_mut().map(|kernel| kernel.program.tally());
         let audited = |(node, id): (&'a cluster::Node, NodeId)| {
-            let steered = tally.and_then(|tally| tally.by_node.get(&node.name));
-            let (steered, at) = (steered.copied().unwrap_or(0), usize::from(id));
+            let counts = tally
+                .iter()
+                .flat_map(|tally| [&tally.by_node, &tally.segments_by_node]);
+            let steered = counts.filter_map(|counts| counts.get(&node.name)).sum();
+            let at = usize::from(id);
             let is_up = steering.routes.is_up(id);
             AuditedNode {
                 name: &node.name,
@@ -188,10 +199,18 @@ impl Control {
             cause: kernel.trouble(),
             cure: "free the interface; if the program is an earlier router's, run `hashroute unload` as root with that router's file",
         });
-        detached.into_iter().chain(self.guard.troubles()).collect()
+        let carrying = self.one_address.as_ref().and_then(OneAddress::trouble);
+        (detached
+            .into_iter()
+            .chain(self.guard.troubles())
+            .chain(carrying))
+        .collect()
     }
 
     fn probe(&mut self) {
+        if let Some(one_address) = &mut self.one_address {
+            one_address.probe(&self.steering);
+        }
         let config = self.steering.routes.config();
         let next_hops = match &self.kernel {
             Some(kernel) if kernel.mode().is_some() => &kernel.forwarding.next_hops[..],
@@ -207,7 +226,10 @@ impl Control {
     }
 
     fn follow(&mut self, now: Instant) -> Result<()> {
-        if !self.is_started && !self.watch.is_settled() {
+        let knows_tunnels = |one: &OneAddress| one.is_settled(&self.steering, &self.watch);
+        if !self.is_started
+            && !(self.watch.is_settled() && self.one_address.as_ref().is_none_or(knows_tunnels))
+        {
             return Ok(());
         }
         let routes = &self.steering.routes;
@@ -228,7 +250,8 @@ impl Control {
             self.put_in_force(self.steering.with_up(|node| self.watch.is_up(node)))?;
         } else if (self.kernel.is_some() || self.ethernet.is_some())
             && (self.changes.take(&self.survey.neighbours)
-                || now >= self.surveyed + SURVEY_INTERVAL)
+                || now >= self.surveyed + SURVEY_INTERVAL
+                || self.is_carrying_outdated())
         {
             self.follow_network(&self.steering.clone(), false)?;
         }
@@ -243,6 +266,23 @@ impl Control {
             );
         }
         Ok(())
+    }
+
+    fn carrying(&mut self, steering: &Steering) -> Carrying {
+        let next_hops = self
+            .kernel
+            .as_ref()
+            .map(|kernel| &kernel.forwarding.next_hops);
+        // A node that the tables do not have yet counts as one that the kernel will reach.
+        let is_steered =
+            |node| next_hops.is_some_and(|hops| hops.get(usize::from(node)) != Some(&None));
+        let one_address = self.one_address.as_mut();
+        one_address.map_or_else(Carrying::default, |one| one.carrying(steering, is_steered))
+    }
+
+    fn is_carrying_outdated(&mut self) -> bool {
+        let carrying = self.carrying(&self.steering.clone());
+        (self.kernel.as_ref()).is_some_and(|kernel| kernel.forwarding.carrying != carrying)
     }
 
     fn put_in_force(&mut self, steering: Steering) -> Result<()> {
@@ -262,6 +302,7 @@ impl Control {
             // While the interface is gone there is nobody to serve.
             let _ = (reader.socket).follow(&self.network, &steering.router.interface);
         }
+        let carrying = self.carrying(steering);
         let Some(kernel) = &mut self.kernel else {
             return Ok(());
         };
@@ -276,7 +317,15 @@ impl Control {
                     ..Survey::default()
                 }
             });
-        kernel.follow(steering, is_new, &self.survey, &self.guard.restrictions())
+        kernel.follow(
+            steering,
+            is_new,
+            &self.survey,
+            &self.guard.restrictions(),
+            &carrying,
+        )?;
+        let new_ring = self.one_address.as_mut().zip(kernel.program.spilt.take());
+        new_ring.map_or(Ok(()), |(one_address, ring)| one_address.relay_from(ring))
     }
 
     /// Takes up another file in one step, or refuses it and changes nothing.

@@ -10,6 +10,7 @@ mod hot;
 mod kernel;
 mod lease;
 mod notice;
+mod one_address;
 mod outbox;
 mod probe;
 mod router;
@@ -18,6 +19,7 @@ mod steering;
 mod survey;
 
 pub use kernel::{Forwarding, Program, pin_folder, require_own_pins, unload};
+pub use one_address::{CarrierStats, Carrying};
 pub use router::{Router, RouterStats};
 
 #[cfg(test)]

@@ -17,6 +17,7 @@ use router_common::reason::Reason;
 
 use crate::control::Control;
 use crate::notice::Notice;
+use crate::one_address::{CarrierStats, OneAddress};
 use crate::slow_path::SlowPath;
 use crate::steering::Steering;
 
@@ -44,6 +45,10 @@ pub struct RouterStats {
     pub slow_path: [u64; Reason::ALL.len()],
     /// The requests sent to each node, by either.
     pub steered: BTreeMap<String, u64>,
+    /// The TCP segments that the kernel has sent to each node.
+    pub segments: BTreeMap<String, u64>,
+    /// Present if it has `http` or `https`.
+    pub carrier: Option<CarrierStats>,
     /// The nodes that do not answer probes.
     pub down: Vec<String>,
     /// Why it is slower than the file asks.
@@ -137,10 +142,26 @@ impl Router {
         let routes = &control.steering.routes;
         let in_kernel = |name: &str| tally.by_node.get(name).copied().unwrap_or(0);
         let down = routes.ids().filter(|&node| !routes.is_up(node));
+        let ([requests, replies, direct], one_address) =
+            (control.guard.faults_found, control.one_address.as_ref());
+        let faults_found = [
+            requests,
+            replies,
+            direct,
+            one_address.map_or(0, |one| one.faults_found),
+        ];
+        let segments = |node: &cluster::Node| {
+            (
+                node.name.clone(),
+                tally.segments_by_node.get(&node.name).copied().unwrap_or(0),
+            )
+        };
         RouterStats {
             xdp,
+            segments: routes.config().nodes.iter().map(segments).collect(),
+            carrier: one_address.map(OneAddress::stats),
             troubles: control.troubles(),
-            faults_found: control.guard.faults_found,
+            faults_found,
             kernel: tally.by_reason,
             slow_path: self
                 .slow_path

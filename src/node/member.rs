@@ -12,12 +12,14 @@ use cache_store::{Store, now_ms};
 use cluster::{Config, HOT_NAME_LEASE, Router};
 use control::{Demand, Member, Metrics, Purge, Report, Target, Totals, Trouble};
 use datapath::Fault;
+use tunnel::Tunnel;
 
 use crate::troubles;
 
 pub(super) struct NodeMember {
     name: String,
     http: Option<cache_http::Server>,
+    tunnel: Option<Tunnel>,
     /// Before `ndn`, so that probes stop while their answers are still read.
     node: Node,
     ndn: cache_ndn::Server,
@@ -28,17 +30,29 @@ impl NodeMember {
         let serves_http = config.serves_http();
         let mut node = Node::open(config, name)?;
         let ndn = cache_ndn::Server::start(node.core().clone())?;
+        // Before the monitor starts, since routers hear nothing from the node until then.
+        let socket = ndn.probe_socket()?.filter(|_| serves_http && is_member);
+        let tunnel = socket
+            .map(|socket| Tunnel::start(node.core(), socket))
+            .transpose()?;
+        let steered = tunnel
+            .as_ref()
+            .map(Tunnel::listeners)
+            .transpose()?
+            .flatten();
         node.start_monitor(ndn.probe_socket()?)?;
         if let Some(address) = ndn.address() {
             let stats = ndn.stats();
             let (shards, io_uring) = (stats.requests_by_shard.len(), stats.io_uring);
             tracing::info!(%address, shards, io_uring, "listening on UDP");
         }
-        let http = serves_http.then(|| cache_http::Server::start(node.core().clone(), is_member));
+        let http =
+            serves_http.then(|| cache_http::Server::start(node.core().clone(), is_member, steered));
         let (name, http) = (name.to_owned(), http.transpose()?);
         Ok(Self {
             name,
             http,
+            tunnel,
             node,
             ndn,
         })
@@ -196,6 +210,18 @@ fn measure_http(stats: &cache_http::Stats, metrics: &mut Metrics) {
     metrics.gauge("http_connections", help, stats.connections as f64);
 }
 
+fn measure_tunnel(tunnel: &Tunnel, metrics: &mut Metrics) {
+    let counters = tunnel.counters();
+    let counts = counters.iter().map(|(what, sum)| (what.label(), *sum));
+    measure_events("tunnel", &counts, metrics);
+    let help = "Other nodes' connections, whose segments it passes on.";
+    metrics.gauge(
+        "tunnel_forwarded_connections",
+        help,
+        tunnel.forwarded_connections() as f64,
+    );
+}
+
 fn measure_store(stats: &cache_store::Stats, metrics: &mut Metrics) {
     for (name, help, value) in [
         (
@@ -294,6 +320,7 @@ impl Member for NodeMember {
     fn report(&self) -> Report {
         let (stats, snapshot) = (self.ndn.stats(), self.node.core().snapshot());
         let (routes, http) = (snapshot.routes(), self.http_stats().unwrap_or_default());
+        let tunnel = self.tunnel.as_ref().and_then(Tunnel::trouble);
         let down = routes.ids().filter(|&id| !routes.is_up(id));
         Report {
             down: down
@@ -317,7 +344,7 @@ impl Member for NodeMember {
                 .iter()
                 .map(ToString::to_string))
             .collect(),
-            troubles: (troubles::report(&stats.af_xdp.trouble).into_iter())
+            troubles: (troubles::report(stats.af_xdp.trouble.iter().chain(&tunnel)).into_iter())
                 .chain(self.catch_up_trouble())
                 .collect(),
             ..Report::default()
@@ -329,6 +356,9 @@ impl Member for NodeMember {
         self.measure_invalidations(metrics);
         if let Some(stats) = self.http_stats() {
             measure_http(&stats, metrics);
+        }
+        if let Some(tunnel) = &self.tunnel {
+            measure_tunnel(tunnel, metrics);
         }
         if let Some(stats) = self.store_stats() {
             measure_store(&stats, metrics);

@@ -50,11 +50,9 @@ impl MemberArgs {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let (process, name) = (args.member.process(Role::Node)?, &args.member.name);
     let config = process.config();
-    if config
-        .node_id(name)
-        .is_some_and(|id| config.node(id).af_xdp.is_none())
-    {
-        privileges::shed_those_of_af_xdp()?;
+    let lacks_af_xdp = |id| config.node(id).af_xdp.is_none();
+    if config.node_id(name).is_some_and(lacks_af_xdp) && !config.has_one_address() {
+        privileges::shed_those_of_bpf()?;
     }
     run_until_stopped(process, name, true)
 }

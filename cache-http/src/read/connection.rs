@@ -1,6 +1,7 @@
 //! The life of one connection.
 
 use std::io;
+use std::net::{self, IpAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -14,15 +15,42 @@ use super::http1::{self, Next};
 use super::peer::{MAX_HEAD_BYTES, Peer, Port};
 use super::plain_hit::Turn;
 use super::socket::Socket;
-use super::{http2, proxy_protocol};
+use super::{carried, http2, proxy_protocol};
 use crate::counters::Counter;
 
 /// How long a closing connection reads on, lest unread bytes reset it and destroy the last response.
 const LINGER: Duration = Duration::from_secs(2);
 
+pub(crate) type Accepted = (net::TcpStream, IpAddr, Port);
+
+/// Gives the connection back if it is a client's, which a router carries.
+pub(super) async fn serve_member(peer: Rc<Peer>, mut socket: Socket) -> Option<Accepted> {
+    if socket.peek().await? != carried::FIRST_BYTE {
+        serve_stream(&peer, socket).await;
+        return None;
+    }
+    let is_router =
+        |router: &cluster::Router| router.own_ip() == peer.address && router.serves_http();
+    if !peer
+        .worker
+        .snapshot()
+        .config()
+        .routers
+        .iter()
+        .any(is_router)
+    {
+        peer.worker.count(Counter::NotAMember);
+        return None;
+    }
+    let read = carried::read(&mut socket).await;
+    let (client, port) = read
+        .inspect_err(|_| peer.worker.count(Counter::Malformed))
+        .ok()?;
+    Some((socket.duplicate().ok()?, client, port))
+}
+
 pub(super) async fn serve(peer: Rc<Peer>, mut socket: Socket) {
-    let is_proxy = peer.port != Port::Members
-        && (peer.worker.upstream().setup.trusted_proxies).contains(peer.address);
+    let is_proxy = (peer.worker.upstream().setup.trusted_proxies).contains(peer.address);
     if is_proxy
         && Box::pin(proxy_protocol::read(&peer, &mut socket))
             .await

@@ -1,7 +1,7 @@
 //! Accepts connections, deals them out to the threads, and runs each thread's share.
 
 use std::io::Write;
-use std::net::{self, IpAddr, SocketAddr};
+use std::net::{self, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use cache_node::Snapshot;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::resource::{Resource, getrlimit};
 use socket2::{Domain, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::activity::Activity;
-use super::connection;
+use super::connection::{self, Accepted};
 use super::peer::{Peer, Port};
 use super::socket::Socket;
 use super::table::{TICK, Table};
@@ -29,7 +29,6 @@ const BACKLOG: i32 = 4096;
 const RESERVED_DESCRIPTORS: u64 = 384;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
-pub(crate) type Accepted = (net::TcpStream, IpAddr, Port);
 /// Holds the time by which to have stopped, once there is one.
 pub(crate) type Stop = watch::Receiver<Option<Instant>>;
 
@@ -47,11 +46,10 @@ pub(crate) fn bind(address: SocketAddr) -> Result<net::TcpListener> {
     bind().with_context(|| format!("cannot listen for HTTP on {address}"))
 }
 
-/// Raises the limit on descriptors as far as allowed, and gives the connections that it has room
-/// for. Each may need another upstream, and members may bring as many again.
+/// The connections that the limit on descriptors has room for. Each may need another upstream, and
+/// members may bring as many again.
 pub(crate) fn room_for_connections() -> usize {
-    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
-    let limit = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
+    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);
     (limit.saturating_sub(RESERVED_DESCRIPTORS) / 3) as usize
 }
 
@@ -83,6 +81,8 @@ pub(crate) async fn accept(
 struct Connections {
     worker: Rc<Worker>,
     room: usize,
+    /// Takes a connection back, as a client's, once a router has named that.
+    own_queue: mpsc::Sender<Accepted>,
     /// As of the last tick.
     snapshot: Arc<Snapshot>,
     clients: Table,
@@ -93,13 +93,14 @@ struct Connections {
 pub(crate) async fn serve(
     worker: Rc<Worker>,
     room: usize,
-    mut accepted: mpsc::Receiver<Accepted>,
+    (own_queue, mut accepted): (mpsc::Sender<Accepted>, mpsc::Receiver<Accepted>),
     mut stop: Stop,
 ) {
     let mut all = Connections {
         snapshot: worker.snapshot(),
         worker,
         room,
+        own_queue,
         clients: Table::default(),
         members: Table::default(),
     };
@@ -191,7 +192,16 @@ impl Connections {
             source: Client::direct(address, port == Port::Https).into(),
             activity,
         });
-        let task = tokio::task::spawn_local(connection::serve(peer.clone(), socket));
+        let task = if port == Port::Members {
+            let (peer, queue) = (peer.clone(), self.own_queue.clone());
+            tokio::task::spawn_local(async move {
+                if let Some(carried) = connection::serve_member(peer, socket).await {
+                    let _ = queue.send(carried).await;
+                }
+            })
+        } else {
+            tokio::task::spawn_local(connection::serve(peer.clone(), socket))
+        };
         table.add(peer, task.abort_handle());
     }
 }

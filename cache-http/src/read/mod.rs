@@ -5,6 +5,7 @@
 
 mod activity;
 mod buffers;
+mod carried;
 mod connection;
 mod fast_path;
 mod http1;

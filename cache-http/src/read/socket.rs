@@ -38,6 +38,17 @@ impl Socket {
         self.put_back.shrink_to_fit();
     }
 
+    /// The next byte, which stays unread.
+    pub(super) async fn peek(&self) -> Option<u8> {
+        let mut byte = [0];
+        (self.stream.peek(&mut byte).await.ok()? == 1).then_some(byte[0])
+    }
+
+    /// Another descriptor of the connection, which outlives this one.
+    pub(super) fn duplicate(&self) -> io::Result<std::net::TcpStream> {
+        SockRef::from(&self.stream).try_clone().map(Into::into)
+    }
+
     /// Sends `head`, and then `file` from `sent` up to `len`.
     pub(super) async fn send_file(
         &self,

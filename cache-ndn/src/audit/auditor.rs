@@ -46,13 +46,14 @@ impl<'a> Auditor<'a> {
         self.arrivals[router] += 1;
     }
 
-    /// Sends a router's audit round the shards.
+    /// Sends a router's audit round the shards. The node's kernel has had `segments` from that router.
     pub(crate) fn start(
         &self,
         batch: &Batch<'_>,
         router: usize,
         header: &Header,
         body: &[u8],
+        segments: u64,
     ) -> Outcome {
         let audit: Audit = audit::read(body).ok_or(Malformed)?;
         batch.member(audit.witness())?;
@@ -66,7 +67,7 @@ impl<'a> Auditor<'a> {
             router,
             face,
             audit,
-            arrived: 0,
+            arrived: segments,
             shards_seen: 0,
         };
         (self.shards).post(self.shards.own_index, Message::Audit(Box::new(open)))

@@ -8,6 +8,7 @@ use cache_store::PREFETCHED;
 use cluster::Sender;
 use ndn::Malformed;
 use router_common::header::{Header, MAGIC, kind};
+use router_common::tunnel::stage;
 use router_common::{Span, packet};
 
 use crate::applications::StreamPacket;
@@ -135,6 +136,13 @@ impl<'a> Demux<'a> {
                 }
                 return received;
             }
+            (kind::SEGMENT, _) | (kind::CLAIM, Sender::Node(_)) => {
+                let tunnel = self.core.tunnel().ok_or(Malformed)?;
+                tunnel.receive(canonical(from), bytes).ok_or(Malformed)?;
+                if let (Sender::Router(router), stage::STEERED) = (sender, header.stage()) {
+                    self.auditor.count_arrival(router);
+                }
+            }
             (kind::PEER, _) => {
                 let shard_key = u16::from_be_bytes(header.shard_key);
                 let Some(owner) = self.forwarder.other_owner(shard_key) else {
@@ -165,7 +173,11 @@ impl<'a> Demux<'a> {
                 (batch.applications.rib).receive(canonical(from), body, batch.now, reply)?;
             }
             (kind::AUDIT, Sender::Router(router)) => {
-                self.auditor.start(batch, router, header, body)?;
+                let segments = self
+                    .core
+                    .tunnel()
+                    .map_or(0, |tunnel| tunnel.arrivals(from.ip()));
+                self.auditor.start(batch, router, header, body, segments)?;
             }
             (kind::ECHO, _) => self.auditor.take_echo(transport, batch, body)?,
             (kind::TRIAL, Sender::Router(router)) => trial::start(transport, batch, router, body)?,

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -48,9 +47,6 @@ pub(super) struct Listeners {
 
 impl Listeners {
     pub(super) fn bind(node: &cluster::Node) -> Result<Self> {
-        if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-            let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
-        }
         let mut tcp = Vec::new();
         for (protocol, what, address) in [
             (Protocol::Tcp, "TCP", node.ndn_tcp),

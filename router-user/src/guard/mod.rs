@@ -78,8 +78,8 @@ pub(crate) struct Guard {
     /// Since the last change nothing has arrived, so one missing request is enough.
     is_unproven: bool,
     retry: Retry,
-    /// By [`Fault::OF_ROUTERS`].
-    pub(crate) faults_found: [u64; Fault::OF_ROUTERS.len()],
+    /// By those of [`Fault::OF_ROUTERS`] that audits find.
+    pub(crate) faults_found: [u64; 3],
 }
 
 impl Guard {

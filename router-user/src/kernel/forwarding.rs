@@ -6,6 +6,7 @@ use router_common::maps::sender;
 
 use super::links::Hook;
 use crate::guard::Restrictions;
+use crate::one_address::Carrying;
 use crate::survey::Survey;
 
 /// How the kernel is to send, given the network around a router.
@@ -23,6 +24,8 @@ pub struct Forwarding {
     pub xsk: Option<(NodeId, u32)>,
     /// The VLANs on which the kernel serves plain Ethernet.
     pub vlans: Vec<u16>,
+    /// The TCP connections that it leaves to the process.
+    pub carrying: Carrying,
 }
 
 /// Where XDP runs, or is about to.
@@ -59,6 +62,7 @@ impl Forwarding {
         survey: &Survey,
         attachment: &Attachment<'_>,
         restrictions: &Restrictions,
+        carrying: &Carrying,
     ) -> Self {
         // A socket buffer's tag is beside the frame, and would leave with whatever XDP made of that.
         let hides_tags = |&(interface, hook): &(&Interface, Hook)| {
@@ -117,6 +121,7 @@ impl Forwarding {
                 sender::XDP
             }),
             xsk: survey.xsk,
+            carrying: carrying.clone(),
         }
     }
 }

@@ -8,10 +8,10 @@ use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::tc::TcAttachOptions;
 use aya::programs::{LinkOrder, TcAttachType, XdpMode};
 use cluster::Router;
-use datapath::{Interface, Network};
+use datapath::{Filter, Interface, Network};
 
+use super::Program;
 use super::pins::PinFolder;
-use super::{Program, filter};
 
 /// Where on an interface a program runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -53,14 +53,14 @@ pub fn unload(router: &Router) -> Result<bool> {
         .with_context(|| format!("cannot read {}", folder.path.display()))?;
     for link in &links {
         folder.remove(link)?;
-        index_in(link).map(filter::remove);
+        index_in(link).map(|index| Filter::OF_ROUTER.remove(index));
     }
     // It stays if another namespace has pins there.
     let _ = fs::remove_dir(&folder.path);
     // A process that crashed with no bpffs leaves only its filter.
     let interface = Network::open()?.interface(&router.interface).ok();
     let bare = interface.filter(|interface| interface.xdp_program.is_none());
-    let had_filter = bare.is_some_and(|interface| filter::remove(interface.index));
+    let had_filter = bare.is_some_and(|interface| Filter::OF_ROUTER.remove(interface.index));
     Ok(had_filter || !links.is_empty())
 }
 
@@ -68,7 +68,7 @@ pub fn unload(router: &Router) -> Result<bool> {
 pub(super) struct Links {
     folder: Option<PinFolder>,
     held: BTreeMap<String, FdLink>,
-    /// The interfaces that may have a [`filter`] of this router's.
+    /// The interfaces that may have a [`Filter`] of this router's.
     filtered: BTreeSet<u32>,
     /// Whether the kernel has refused a link for traffic control.
     needs_filters: bool,
@@ -159,7 +159,7 @@ impl Links {
         {
             return self.hold(link_name(interface, Hook::Tc), link);
         }
-        filter::attach(program.tc()?, &interface.name)?;
+        Filter::OF_ROUTER.attach(program.tc()?, &interface.name)?;
         self.needs_filters = true;
         self.filtered.insert(interface.index);
         Ok(())
@@ -220,7 +220,7 @@ impl Links {
             (wanted.iter()).any(|&(interface, hook)| (interface.index, hook) == (index, Hook::Tc))
         };
         for index in self.filtered.extract_if(.., |&index| !is_tc(index)) {
-            filter::remove(index);
+            Filter::OF_ROUTER.remove(index);
         }
     }
 

@@ -1,6 +1,5 @@
 //! The router's part in the kernel: which program runs, where, and on which tables.
 
-mod filter;
 mod forwarding;
 mod homes;
 mod hot_maps;
@@ -27,6 +26,7 @@ pub(crate) use self::pins::has_pins;
 pub use self::pins::{pin_folder, require_own_pins};
 pub use self::program::Program;
 use crate::guard::Restrictions;
+use crate::one_address::Carrying;
 use crate::steering::Steering;
 use crate::survey::Survey;
 
@@ -100,6 +100,7 @@ impl Kernel {
         is_new: bool,
         survey: &Survey,
         restrictions: &Restrictions,
+        carrying: &Carrying,
     ) -> Result<()> {
         let (config, router) = (steering.routes.config(), &steering.router);
         let new_homes = is_new.then(|| Homes::new(&steering.routes, router));
@@ -126,7 +127,7 @@ impl Kernel {
                 replies_return,
                 unwraps,
             };
-            let forwarding = Forwarding::new(survey, &attachment, restrictions);
+            let forwarding = Forwarding::new(survey, &attachment, restrictions, carrying);
             if std::mem::take(&mut is_stale) || forwarding != kernel.forwarding {
                 (kernel.program).push(config, &steering.members, &kernel.homes, &forwarding);
                 kernel.forwarding = forwarding;

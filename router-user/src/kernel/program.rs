@@ -1,6 +1,7 @@
 //! One loaded XDP program and its maps.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::{Context, Result};
@@ -9,9 +10,10 @@ use aya::maps::{Map, MapData, PerCpuArray, PerCpuValues};
 use aya::programs::{SchedClassifier, Xdp};
 use bytemuck::Zeroable;
 use cluster::{Config, Members, NodeId, Router, Routes};
+use datapath::SpillRing;
 use datapath::object::{self, program};
 use router_common::ip::words_of;
-use router_common::maps::{Counters, Hop, MAX_PORTS, MAX_QUEUES, Settings, Tables};
+use router_common::maps::{Counters, Hop, MAX_PORTS, MAX_QUEUES, Service, Settings, Tables};
 use router_common::rate;
 use router_common::reason::Reason;
 use router_common::table::Line;
@@ -29,6 +31,7 @@ const SAMPLE_RING_BYTES: u32 = 1 << 20;
 pub(crate) struct Tally {
     pub(crate) by_reason: [u64; Reason::ALL.len()],
     pub(crate) by_node: BTreeMap<String, u64>,
+    pub(crate) segments_by_node: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Copy)]
@@ -54,6 +57,8 @@ pub struct Program {
     no_headroom: PerCpuArray<MapData, u64>,
     has_logged_no_headroom: bool,
     pub(crate) hot: Option<HotMaps>,
+    /// The TCP segments that it cannot send, until somebody takes the ring to read it.
+    pub spilt: Option<SpillRing>,
 }
 
 /// What a program must be loaded with for these tables.
@@ -66,6 +71,12 @@ pub(super) fn settings_for(
 ) -> Settings {
     let xsk = xsk.map(|(node, ifindex)| object::xsk_settings(config.node(node).listen, ifindex));
     let hot_lines = |entries| u32::from(entries).div_ceil(2).next_power_of_two();
+    let service = |address: Option<SocketAddr>| {
+        address.map_or_else(Service::zeroed, |address| Service {
+            ip: words_of(address.ip()),
+            port: address.port().to_be().into(),
+        })
+    };
     Settings {
         seed: config.seed,
         reply_interval_ns: router.reply_rate.map_or(0, rate::interval_ns),
@@ -81,6 +92,8 @@ pub(super) fn settings_for(
         member_port: (router.address).map_or(0, |_| router.member_address().port().to_be()),
         ipv6: router.listen.is_ipv6().into(),
         ndn_ethernet: router.ndn_ethernet.into(),
+        http: service(router.http),
+        https: service(router.https),
         ..xsk.unwrap_or(Settings::zeroed())
     }
 }
@@ -107,7 +120,12 @@ impl Program {
     pub(super) fn load(settings: Settings, hook: Hook) -> Result<Self> {
         let is_hot = settings.hot_lines != 0;
         let is_limited = settings.reply_interval_ns != 0;
+        let steers_tcp = settings.http.port != 0 || settings.https.port != 0;
         let mut ebpf = object::loader(&settings)
+            .map_max_entries(
+                SpillRing::MAP,
+                if steers_tcp { SpillRing::BYTES } else { 1 },
+            )
             .map_max_entries("PINS", (2 * settings.pin_lines).max(1))
             .map_max_entries("HOT_INDEX", settings.hot_lines.max(1))
             .map_max_entries("HOT_ENTRIES", HotMaps::slots(settings.hot_lines).max(1))
@@ -141,6 +159,7 @@ impl Program {
             no_headroom: (ebpf.take_map("NO_HEADROOM").context("no headroom count")?).try_into()?,
             has_logged_no_headroom: false,
             hot: is_hot.then(|| HotMaps::new(&mut ebpf)).transpose()?,
+            spilt: steers_tcp.then(|| SpillRing::take(&mut ebpf)).transpose()?,
             ebpf,
         };
         program.verify(hook)?;
@@ -233,6 +252,7 @@ impl Program {
         table.vlans = vlans.chain([0]).collect();
         table.buckets.fill(&homes.buckets);
         table.client_sender = forwarding.client_sender;
+        table.is_carrying = forwarding.carrying.has_connections.into();
         let port = |at: usize| {
             forwarding
                 .interface
@@ -253,6 +273,7 @@ impl Program {
                 vlan: next_hop.vlan.to_be(),
                 tc_ifindex: next_hop.ifindex,
                 has_xsk: forwarding.xsk.is_some_and(|(xsk, _)| xsk == id).into(),
+                takes_segments: (forwarding.carrying.nodes.binary_search(&id).is_err()).into(),
             });
         }
         let first_line = half * self.settings.pin_lines as usize;
@@ -291,6 +312,14 @@ impl Program {
                 let added = news(seen, &|cpu| cpu.by_node[half][node]);
                 if added > 0 {
                     *self.tally.by_node.entry(name.clone()).or_default() += added;
+                }
+                let counts = cpus.iter().map(|cpu| cpu.0.segments_by_node[half][node]);
+                let total = counts.fold(0, u32::wrapping_add);
+                let seen =
+                    std::mem::replace(&mut self.harvested.segments_by_node[half][node], total);
+                if total != seen {
+                    let sum = self.tally.segments_by_node.entry(name.clone()).or_default();
+                    *sum += u64::from(total.wrapping_sub(seen));
                 }
             }
         }

@@ -1,0 +1,65 @@
+//! Open connections, while the cluster changes under them.
+
+use lab::Family;
+
+use crate::site::Site;
+use crate::web::{self, Download, echo, reshuffle, tunnel_events};
+
+#[test]
+fn a_hundred_downloads_outlive_twenty_table_changes_a_drain_a_restart_and_another_router() {
+    for family in [Family::V4, Family::V6] {
+        let mut spare = None;
+        let Some(site) = Site::routed(family, |config| spare = config.nodes.pop()) else {
+            return;
+        };
+        let mut site = site.started();
+        let mut downloads = site.web.slow_downloads(100, 25);
+        let mut idle: Vec<_> = (0..10).map(|_| site.web.connect(None)).collect();
+        idle.iter_mut().for_each(|stream| echo(stream, 10));
+        let carried = web::carried(&site, "r1");
+        for round in 0..=20 {
+            site.change(|config| reshuffle(config, round));
+            match round {
+                3 => {
+                    site.change(|config| config.nodes.extend(spare.take()));
+                    site.start("n3");
+                    site.wait_for_health("r1", "n3", true);
+                }
+                6 => {
+                    assert_eq!(web::carried(&site, "r1"), carried);
+                    site.stop("r1").unwrap();
+                    downloads.iter_mut().for_each(Download::advance);
+                    site.start("r1");
+                }
+                13 => {
+                    site.running.remove("r2");
+                    site.start("r2");
+                    site.route_to("r2");
+                }
+                _ => {}
+            }
+            downloads.iter_mut().for_each(Download::advance);
+        }
+        // They have sent nothing through any of it, and now send full-size segments.
+        idle.iter_mut().for_each(|stream| echo(stream, 200_000));
+        site.route_to("r1");
+        site.frozen(|| downloads.into_iter().for_each(Download::finish));
+        assert!(tunnel_events(&site, "forwarded") > 1000);
+        assert!(site.in_kernel("r2", "tcp_steered") > 1000);
+    }
+}
+
+#[test]
+fn a_node_takes_up_a_routers_new_address_with_no_restart() {
+    let Some(mut site) = Site::switched(Family::V4, |_| ()) else {
+        return;
+    };
+    let service = site.web.service;
+    site.change(|config| config.routers[0].http = None);
+    site.start_all();
+    site.stop("r1").unwrap();
+    site.change(|config| config.routers[0].http = Some(service));
+    site.start("r1");
+    site.wait_for_kernel();
+    site.frozen(|| site.web.post(100_000));
+}

@@ -1,0 +1,77 @@
+//! Keeps the tunnel's programs in step with the cluster file and the network.
+
+use std::collections::BTreeMap;
+use std::net::{SocketAddr, TcpListener};
+
+use anyhow::{Context, Result, anyhow};
+use cluster::Config;
+use datapath::{Network, SpillRing, TunnelPrograms};
+use router_common::maps::LOOPBACK;
+
+use crate::listeners;
+
+pub(crate) struct Kernel {
+    pub(crate) programs: TunnelPrograms,
+    network: Network,
+}
+
+impl Kernel {
+    pub(crate) fn load(
+        listen: SocketAddr,
+        listeners: &[TcpListener; 2],
+    ) -> Result<(Self, SpillRing)> {
+        let (programs, ring) =
+            TunnelPrograms::load(listen, listeners).map_err(|error| {
+            // The verifier's whole log is too long for `status`.
+            tracing::error!(cause = %format!("{error:#}"), "cannot load the tunnel's programs");
+            anyhow!("cannot load its programs: {}", error.root_cause())
+        })?;
+        let network = Network::open()?;
+        Ok((Self { programs, network }, ring))
+    }
+
+    /// Segments that come by an interface which it misses reach the node's UDP socket, and still work.
+    pub(crate) fn follow(
+        &mut self,
+        config: &Config,
+        listen: SocketAddr,
+        listeners: &[TcpListener; 2],
+    ) -> Result<()> {
+        let services = config.routers.iter().flat_map(cluster::Router::services);
+        (self.programs).admit(
+            config.member_ips(),
+            services.map(|(address, _)| address.ip()),
+        )?;
+        let (mut interfaces, mut mtu) = (BTreeMap::new(), u32::MAX);
+        let is_steering = |ip| {
+            (config.routers.iter()).any(|router| router.own_ip() == ip && router.serves_http())
+        };
+        for member in config.member_ips() {
+            let route = self.network.route(listen.ip(), member);
+            let Some(route) = route.filter(|route| !route.is_local) else {
+                continue;
+            };
+            let known = interfaces
+                .entry(route.ifindex)
+                .or_insert_with(|| self.network.numbered(route.ifindex));
+            if let Some(interface) = known.as_ref().filter(|_| is_steering(member)) {
+                mtu = mtu.min(route.next_hop(interface, [0; 6]).mtu);
+            }
+        }
+        for listener in listeners {
+            listeners::fit(listener, listen.is_ipv6(), mtu as usize)
+                .context("the way to a router is too narrow")?;
+        }
+        let ethernets = interfaces
+            .into_values()
+            .flatten()
+            .filter(|one| one.is_ethernet);
+        let wanted: Vec<_> = self
+            .network
+            .numbered(LOOPBACK)
+            .into_iter()
+            .chain(ethernets)
+            .collect();
+        self.programs.attach(&wanted)
+    }
+}

@@ -1,0 +1,282 @@
+//! Starting and stopping a node's tunnel, and its work on each datagram.
+
+use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow};
+use cache_node::{Core, Snapshot, TunnelEnd};
+use cluster::Sender;
+use datapath::{SpillRing, Trouble};
+use parking_lot::Mutex;
+use router_common::audit;
+use router_common::header::{Header, kind};
+use router_common::tcp::{Flow, Segment};
+use router_common::tunnel::{Claim, stage};
+
+use crate::counters::{Counter, Counters};
+use crate::kernel::Kernel;
+use crate::second_chance::{Action, Outcome, Peer, SecondChance};
+use crate::{listeners, messages};
+
+const TICK: Duration = Duration::from_millis(50);
+/// Interfaces and routes change with no notice to the node.
+const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A node's tunnel. It does nothing until a router of the file has `http` or `https`.
+pub struct Tunnel {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+struct Shared {
+    /// Weak, since the core holds this.
+    core: Weak<Core>,
+    listen: SocketAddr,
+    /// From that address.
+    socket: UdpSocket,
+    /// For plain connections, and for TLS. The kernel refuses them to a node without privileges.
+    listeners: Result<[TcpListener; 2], String>,
+    kernel: Mutex<Option<Kernel>>,
+    /// Whether the kernel looks at segments first, so that this process gets only those that it lacks.
+    is_attached: AtomicBool,
+    trouble: Mutex<Option<String>>,
+    second_chance: Mutex<SecondChance>,
+    counters: Mutex<Counters>,
+    is_stopped: AtomicBool,
+}
+
+impl Tunnel {
+    /// Starts it, and returns once it takes connections if it can. Its datagrams leave by `socket`,
+    /// whose reader gives those that come to [`Core::tunnel`].
+    pub fn start(core: &Arc<Core>, socket: UdpSocket) -> Result<Self> {
+        let snapshot = core.snapshot();
+        let listen = snapshot.config().node(snapshot.me()).listen;
+        let bind =
+            || listeners::bind(listen.is_ipv6()).map_err(|error| format!("cannot listen: {error}"));
+        let shared = Arc::new(Shared {
+            core: Arc::downgrade(core),
+            listen,
+            socket,
+            listeners: bind().and_then(|plain| Ok([plain, bind()?])),
+            kernel: Mutex::default(),
+            is_attached: AtomicBool::new(false),
+            trouble: Mutex::default(),
+            second_chance: Mutex::new(SecondChance::new(Instant::now())),
+            counters: Mutex::default(),
+            is_stopped: AtomicBool::new(false),
+        });
+        let mut ring = None;
+        shared.follow_network(&snapshot, &mut ring);
+        core.set_tunnel(shared.clone());
+        let run = {
+            let (shared, core) = (shared.clone(), core.clone());
+            move || shared.run(&core, ring)
+        };
+        let thread = Some(thread::Builder::new().name("tunnel".into()).spawn(run)?);
+        Ok(Self { shared, thread })
+    }
+
+    /// Where the connections to routers' `http` and `https` arrive, if this node can take them.
+    pub fn listeners(&self) -> Result<Option<[TcpListener; 2]>> {
+        let Ok([plain, tls]) = &self.shared.listeners else {
+            return Ok(None);
+        };
+        Ok(Some([plain.try_clone()?, tls.try_clone()?]))
+    }
+
+    /// Each counter's total.
+    pub fn counters(&self) -> Vec<(Counter, u64)> {
+        let total = |&counter| (counter, self.shared.counters.lock().get(counter));
+        Counter::ALL.iter().map(total).collect()
+    }
+
+    /// The connections whose segments it passes on to other nodes.
+    pub fn forwarded_connections(&self) -> u64 {
+        self.shared
+            .counters
+            .lock()
+            .forwarded_connections
+            .load(Relaxed)
+    }
+
+    /// Why it takes no steered connections, if it should.
+    pub fn trouble(&self) -> Option<Trouble> {
+        self.shared.trouble.lock().as_deref().map(explain)
+    }
+}
+
+impl Drop for Tunnel {
+    fn drop(&mut self) {
+        self.shared.is_stopped.store(true, Relaxed);
+        self.thread.take().map(JoinHandle::join);
+        self.shared.kernel.lock().take();
+    }
+}
+
+fn explain(why: &str) -> Trouble {
+    Trouble {
+        fault: None,
+        cause: format!("its kernel takes no steered TCP connections, so routers carry them: {why}"),
+        cure: "restart it as root, or with CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN",
+    }
+}
+
+impl Shared {
+    fn run(&self, core: &Core, mut ring: Option<SpillRing>) {
+        let (mut snapshots, mut followed) = (core.latest_snapshot(), core.snapshot());
+        let (mut ticked, mut surveyed) = (Instant::now(), Instant::now());
+        self.follow_peers(&followed);
+        while !self.is_stopped.load(Relaxed) {
+            match &mut ring {
+                Some(ring) => ring.read(TICK, |datagram, is_open| {
+                    _ = self.take_unwanted(&followed, datagram, is_open)
+                }),
+                None => thread::sleep(TICK),
+            }
+            let (now, snapshot) = (Instant::now(), snapshots.get());
+            if !snapshot.has_config_of(&followed) || now >= surveyed + SURVEY_INTERVAL {
+                self.follow_network(snapshot, &mut ring);
+                surveyed = now;
+            }
+            if !Arc::ptr_eq(snapshot, &followed) {
+                followed = snapshot.clone();
+                self.follow_peers(&followed);
+            }
+            if now >= ticked + TICK {
+                ticked = now;
+                let mut second_chance = self.second_chance.lock();
+                second_chance.tick(now, |action| self.act(action));
+                (self.counters.lock().forwarded_connections)
+                    .store(second_chance.len() as u64, Relaxed);
+            }
+        }
+    }
+
+    fn follow_peers(&self, snapshot: &Snapshot) {
+        let routes = snapshot.routes();
+        let peer = |node| Peer {
+            address: routes.config().node(node).listen,
+            is_up: routes.is_up(node),
+        };
+        let others = routes.ids().filter(|&node| node != snapshot.me());
+        self.second_chance.lock().peers = others.map(peer).collect();
+    }
+
+    fn follow_network(&self, snapshot: &Snapshot, ring: &mut Option<SpillRing>) {
+        let (config, mut kernel) = (snapshot.config(), self.kernel.lock());
+        let mut follow = || {
+            let listeners = self.listeners.as_ref().map_err(|why| anyhow!("{why}"))?;
+            // A refusal would only be repeated.
+            if let Some(why) = self.trouble.lock().as_ref().filter(|_| kernel.is_none()) {
+                return Err(anyhow!("{why}"));
+            }
+            if kernel.is_none() {
+                (*kernel, *ring) = Some(Kernel::load(self.listen, listeners)?).unzip();
+            }
+            (kernel.as_mut().context("it is loaded")?).follow(config, self.listen, listeners)
+        };
+        let outcome = config.has_one_address().then(&mut follow);
+        if outcome.is_none() {
+            (*kernel, *ring) = (None, None);
+        }
+        self.is_attached.store(kernel.is_some(), Relaxed);
+        let why = outcome
+            .and_then(Result::err)
+            .map(|error| format!("{error:#}"));
+        if why != std::mem::replace(&mut *self.trouble.lock(), why.clone())
+            && let Some(trouble) = why.as_deref().map(explain)
+        {
+            tracing::warn!(cure = trouble.cure, "{}", trouble.cause);
+        }
+    }
+
+    /// Takes a segment that the kernel has not delivered.
+    fn take_unwanted(&self, snapshot: &Snapshot, datagram: &[u8], is_open: bool) -> Option<()> {
+        let (header, packet) = Header::split(datagram)?;
+        let segment = Segment::of(packet)?;
+        match header.stage() {
+            stage::SOUGHT | stage::FORWARDED => {
+                let asker = header.client();
+                matches!(snapshot.members.sender(asker)?, Sender::Node(_))
+                    .then(|| self.send(asker, &messages::claim(segment.flow, is_open)))
+            }
+            stage::STEERED | stage::RELAYED if !segment.is_syn() => {
+                self.find_owner(segment.flow, datagram);
+                Some(())
+            }
+            _ => {
+                self.counters.lock().count(Counter::Undeliverable);
+                Some(())
+            }
+        }
+    }
+
+    fn find_owner(&self, flow: Flow, datagram: &[u8]) {
+        let mut second_chance = self.second_chance.lock();
+        match second_chance.take_segment(flow, datagram, Instant::now(), |action| self.act(action))
+        {
+            Outcome::Known => {}
+            Outcome::Sought => self.counters.lock().count(Counter::Searches),
+            Outcome::Refused => self.counters.lock().count(Counter::Overloaded),
+        }
+    }
+
+    fn act(&self, action: Action<'_>) {
+        match action {
+            Action::Ask(node, flow) => self.send(node, &messages::question(&flow, self.listen)),
+            Action::Forward(node, datagram) => {
+                self.counters.lock().count(Counter::Forwarded);
+                let forwarded =
+                    |header: Header| header.at_stage(stage::FORWARDED).with_client(self.listen);
+                self.send(node, &messages::rewrapped(datagram, forwarded));
+            }
+            Action::Reset(datagram) => {
+                self.counters.lock().count(Counter::Reset);
+                self.send(
+                    self.listen,
+                    &messages::rewrapped(datagram, |header| header.at_stage(stage::FINAL)),
+                );
+            }
+        }
+    }
+
+    /// What is lost, TCP or the search repeats.
+    fn send(&self, to: SocketAddr, datagram: &[u8]) {
+        let _ = socket2::SockRef::from(&self.socket).send_to_with_flags(
+            datagram,
+            &to.into(),
+            libc::MSG_DONTWAIT,
+        );
+    }
+}
+
+impl TunnelEnd for Shared {
+    fn receive(&self, from: SocketAddr, datagram: &[u8]) -> Option<()> {
+        let (header, body) = Header::split(datagram)?;
+        if header.kind == kind::CLAIM {
+            let Claim { flow, is_own } = audit::read(body)?;
+            let mut second_chance = self.second_chance.lock();
+            second_chance.take_claim(from, flow, is_own != 0, Instant::now(), |action| {
+                self.act(action)
+            });
+        } else if !self.is_attached.load(Relaxed) {
+            self.take_unwanted(&self.core.upgrade()?.snapshot(), datagram, false)?;
+        } else if from == self.listen {
+            self.counters.lock().count(Counter::Undeliverable);
+        } else {
+            // It came in fragments, in a train, or by an interface that has no program.
+            Segment::of(body)?;
+            self.counters.lock().count(Counter::SlowPath);
+            let relayed = |header: Header| header.at_stage(header.stage().max(stage::RELAYED));
+            self.send(self.listen, &messages::rewrapped(datagram, relayed));
+        }
+        Some(())
+    }
+
+    fn arrivals(&self, router: IpAddr) -> u64 {
+        (self.kernel.lock().as_ref()).map_or(0, |kernel| kernel.programs.arrivals(router))
+    }
+}
