@@ -1,6 +1,7 @@
 //! The `http` and `https` of routers: the cluster's one address.
 
-use std::net::SocketAddr;
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
 
 use rustc_hash::FxHashMap;
 
@@ -17,7 +18,18 @@ impl Router {
             .chain(with(self.https, true))
     }
 
-    /// Whether it has either.
+    /// The addresses that its clients use, each once.
+    pub fn client_side_ips(&self) -> impl Iterator<Item = IpAddr> + use<> {
+        let all = self
+            .services()
+            .map(|(address, _)| address)
+            .chain([self.listen]);
+        all.map(|address| address.ip())
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+    }
+
+    /// Whether it has `http` or `https`.
     pub fn serves_http(&self) -> bool {
         self.services().next().is_some()
     }

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
+use aya::programs::ProgramError;
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Zeroable;
 use router_common::ip;
@@ -35,10 +36,26 @@ pub fn xsk_settings(node: SocketAddr, ifindex: u32) -> Settings {
 /// The program with this name.
 pub fn program<'a, T>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut T>
 where
-    &'a mut T: TryFrom<&'a mut aya::programs::Program, Error = aya::programs::ProgramError>,
+    &'a mut T: TryFrom<&'a mut aya::programs::Program, Error = ProgramError>,
 {
     let program = ebpf.program_mut(name);
     Ok(program
         .with_context(|| format!("the XDP object has no {name}"))?
         .try_into()?)
+}
+
+/// The kernel's refusal of a program, with only the end of the verifier's log, which has the cause.
+pub fn refusal(error: ProgramError) -> anyhow::Error {
+    const LAST_LINES: usize = 4;
+    let ProgramError::LoadError {
+        io_error,
+        verifier_log,
+    } = error
+    else {
+        return error.into();
+    };
+    let log = verifier_log.to_string();
+    let lines: Vec<_> = log.trim_end().lines().collect();
+    let end = &lines[lines.len().saturating_sub(LAST_LINES)..];
+    anyhow::Error::msg([&[&*io_error.to_string()], end].concat().join("; "))
 }

@@ -55,9 +55,11 @@ impl TunnelPrograms {
         for (index, listener) in (0..).zip(listeners) {
             sockets.set(index, listener, 0)?;
         }
-        program::<SchedClassifier>(&mut ebpf, UNWRAPS)?.load()?;
+        program::<SchedClassifier>(&mut ebpf, UNWRAPS)?
+            .load()
+            .map_err(object::refusal)?;
         let picker = program::<SkLookup>(&mut ebpf, PICKS_LISTENER)?;
-        picker.load()?;
+        picker.load().map_err(object::refusal)?;
         picker.attach(File::open("/proc/thread-self/ns/net")?)?;
         let ring = SpillRing::take(&mut ebpf)?;
         let mut take = |name| ebpf.take_map(name).context("the XDP object lacks a map");

@@ -63,13 +63,10 @@ fn run_xdp<const GENERIC: bool>(context: &XdpContext) -> u32 {
             state.count(Reason::AfXdp);
             xsk::redirect(context, is_probe)
         }
-        Err(Reason::OtherTraffic)
-            if steers_tcp()
-                && let Some(action) = from_tcp::<GENERIC>(context) =>
-        {
-            action
+        Err(Reason::OtherTraffic) if setting!(ndn_ethernet) != 0 => {
+            from_ethernet::<GENERIC>(context)
         }
-        Err(Reason::OtherTraffic) if setting!(ndn_ethernet) != 0 => from_ethernet(context),
+        Err(Reason::OtherTraffic) if steers_tcp() => from_tcp::<GENERIC>(context),
         Err(Reason::MemberMessage) if setting!(ndn_ethernet) != 0 => {
             to_ethernet::<GENERIC>(context)
         }
@@ -82,23 +79,28 @@ fn steers_tcp() -> bool {
     setting!(http.port) != 0 || setting!(https.port) != 0
 }
 
-/// TCP and plain Ethernet have only what UDP's code has turned down, and start afresh, so that they
-/// take neither time nor registers from that.
+/// Plain Ethernet has only what UDP's code has turned down, and starts afresh, so that it takes
+/// neither time nor registers from that.
 #[inline(always)]
-fn from_tcp<const GENERIC: bool>(context: &XdpContext) -> Option<u32> {
-    let mut state = State::get()?;
-    Some(match tcp::route::<GENERIC, _>(context, &mut state)? {
-        Ok(sent) => send(context, &mut state, sent),
-        Err(reason) => pass_or_drop(&mut state, reason),
-    })
-}
-
-#[inline(always)]
-fn from_ethernet(context: &XdpContext) -> u32 {
+fn from_ethernet<const GENERIC: bool>(context: &XdpContext) -> u32 {
     let Some(mut state) = State::get() else {
         return XDP_PASS;
     };
     match ethernet_request::route(context, &mut state) {
+        Ok(sent) => send(context, &mut state, sent),
+        Err(Reason::OtherTraffic) if steers_tcp() => from_tcp::<GENERIC>(context),
+        Err(reason) => pass_or_drop(&mut state, reason),
+    }
+}
+
+/// The same for TCP. It comes last, or the verifier would go through the hashing of names again for
+/// each way in which a packet is not TCP.
+#[inline(always)]
+fn from_tcp<const GENERIC: bool>(context: &XdpContext) -> u32 {
+    let Some(mut state) = State::get() else {
+        return XDP_PASS;
+    };
+    match tcp::route::<GENERIC, _>(context, &mut state) {
         Ok(sent) => send(context, &mut state, sent),
         Err(reason) => pass_or_drop(&mut state, reason),
     }
@@ -148,37 +150,43 @@ fn pass_or_drop(state: &mut State, reason: Reason) -> u32 {
 #[classifier]
 #[inline(always)]
 fn hashroute_late(context: TcContext) -> i32 {
-    if steers_tcp()
-        && let Some(action) = late_from_tcp(&context)
+    if let Some(mut state) = socket_buffer::pull_if_ours(&context).and_then(|()| State::get()) {
+        match route::packet::<false, _>(&context, &mut state) {
+            Ok(sent) => return send_late(&mut state, sent),
+            Err(Reason::OtherTraffic) if steers_tcp() => {}
+            Err(reason) => return pass_or_drop_late(&mut state, reason),
+        }
+    } else if setting!(ndn_ethernet) != 0
+        && setting!(hot_lines) != 0
+        && socket_buffer::is_ndn(&context)
     {
-        return action;
+        return late_from_ethernet(&context);
     }
-    let Some(mut state) = socket_buffer::pull_if_ours(&context).and_then(|()| State::get()) else {
-        let may_be_hot = setting!(ndn_ethernet) != 0 && setting!(hot_lines) != 0;
-        return if may_be_hot {
-            late_from_ethernet(&context)
-        } else {
-            TC_ACT_UNSPEC
-        };
-    };
-    match route::packet::<false, _>(&context, &mut state) {
-        Ok(sent) => send_late(&mut state, sent),
-        Err(reason) => pass_or_drop_late(&mut state, reason),
+    if steers_tcp() {
+        late_from_tcp(&context)
+    } else {
+        TC_ACT_UNSPEC
     }
 }
 
 #[inline(always)]
-fn late_from_tcp(context: &TcContext) -> Option<i32> {
-    let mut state = socket_buffer::pull_headers(context).and_then(|()| State::get())?;
-    Some(match tcp::route::<false, _>(context, &mut state)? {
+fn late_from_tcp(context: &TcContext) -> i32 {
+    let Some(mut state) = socket_buffer::pull_headers(context).and_then(|()| State::get()) else {
+        return TC_ACT_UNSPEC;
+    };
+    match tcp::route::<false, _>(context, &mut state) {
         Ok(sent) => send_late(&mut state, sent),
         Err(reason) => pass_or_drop_late(&mut state, reason),
-    })
+    }
 }
 
 #[inline(always)]
 fn late_from_ethernet(context: &TcContext) -> i32 {
-    let Some(mut state) = socket_buffer::pull_if_ndn(context).and_then(|()| State::get()) else {
+    let Some(mut state) = context
+        .pull_data(context.len())
+        .ok()
+        .and_then(|()| State::get())
+    else {
         return TC_ACT_UNSPEC;
     };
     match ethernet_request::route(context, &mut state) {

@@ -7,6 +7,7 @@ use router_common::reason::Reason;
 use router_common::{hash, packet, rate, trial};
 
 use crate::buffer::{Buffer, Sent};
+use crate::frame::opaque;
 use crate::headers::{member_ip, router_ip};
 use crate::maps::{RATES, State, setting};
 use crate::parse::{self, Destination};
@@ -75,7 +76,11 @@ fn route<const V6: bool, const GENERIC: bool, B: Buffer>(
 
 #[inline(always)]
 pub fn is_client_side(ingress: u32, state: &State) -> bool {
-    ingress == setting!(ifindex) || state.table.ports.contains(&ingress)
+    // One branch for each port. LLVM may turn `contains` into 16 flags, and the verifier of Linux 6
+    // then follows every combination of them.
+    let is_port = |&port: &u32| opaque!((port ^ ingress) as usize, |= const 0) == 0;
+    ingress == setting!(ifindex)
+        || (state.table.ports.iter().take_while(|&&port| port != 0)).any(is_port)
 }
 
 #[inline(always)]

@@ -14,6 +14,9 @@ struct Tuple<Address> {
     ports: [u16; 2],
 }
 
+#[repr(align(8))]
+struct Aligned<T>(T);
+
 /// Whether a socket has the connection, or a listener has answered its SYN with a cookie.
 #[inline(always)]
 pub fn is_open<const V6: bool>(buffer: &impl Buffer, segment: &Segment, ip_at: usize) -> bool {
@@ -50,23 +53,15 @@ pub fn is_open<const V6: bool>(buffer: &impl Buffer, segment: &Segment, ip_at: u
         return false;
     }
     let has_cookie = || {
-        let frame = buffer.frame();
-        let headers: *mut u8 = if V6 {
-            frame
-                .at::<[u8; ip_bytes(true) + TCP_BYTES]>(ip_at)?
-                .as_mut_ptr()
-        } else {
-            frame
-                .at::<[u8; ip_bytes(false) + TCP_BYTES]>(ip_at)?
-                .as_mut_ptr()
-        };
-        let (ip_len, tcp) = (ip_bytes(V6) as u32, headers.wrapping_add(ip_bytes(V6)));
-        // SAFETY: the socket is held, and both headers are within the packet.
+        let (mut headers, ip_len) = (Aligned([0; ip_bytes(true) + TCP_BYTES]), ip_bytes(V6));
+        buffer.load(ip_at, &mut headers.0, ip_len + TCP_BYTES)?;
+        let (ip, tcp) = (headers.0.as_mut_ptr(), headers.0[ip_len..].as_mut_ptr());
+        // SAFETY: the socket is held, and both headers have these lengths.
         Some(unsafe {
             bpf_tcp_check_syncookie(
                 socket.cast(),
-                headers.cast(),
-                ip_len,
+                ip.cast(),
+                ip_len as u32,
                 tcp.cast(),
                 TCP_BYTES as u32,
             )

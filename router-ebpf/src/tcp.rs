@@ -16,12 +16,11 @@ use crate::headers::{self, member_ip};
 use crate::maps::{State, setting};
 use crate::{parse, route, sockets, spill};
 
-/// `None` for a packet that is for neither `http` nor `https`.
 #[inline(always)]
 pub fn route<const GENERIC: bool, B: Buffer>(
     buffer: &B,
     state: &mut State,
-) -> Option<Result<Sent, Reason>> {
+) -> Result<Sent, Reason> {
     if setting!(ipv6) == 0 {
         route_in::<false, GENERIC, B>(buffer, state)
     } else {
@@ -33,10 +32,10 @@ pub fn route<const GENERIC: bool, B: Buffer>(
 fn route_in<const V6: bool, const GENERIC: bool, B: Buffer>(
     buffer: &B,
     state: &mut State,
-) -> Option<Result<Sent, Reason>> {
+) -> Result<Sent, Reason> {
     let frame = buffer.frame();
-    let ip_at = parse::skip_link::<V6>(frame)? + state.unknown_zero;
-    let segment = Segment::parse::<V6, _>(&frame, ip_at)?;
+    let ip_at = parse::skip_link::<V6>(frame).ok_or(Reason::OtherTraffic)? + state.unknown_zero;
+    let segment = Segment::parse::<V6, _>(&frame, ip_at).ok_or(Reason::OtherTraffic)?;
     macro_rules! is_for {
         ($scheme:ident) => {
             setting!($scheme.port) != 0
@@ -49,13 +48,15 @@ fn route_in<const V6: bool, const GENERIC: bool, B: Buffer>(
     }
     let is_tls = is_for!(https);
     if is_tls || is_for!(http) {
-        return Some(steer::<V6, GENERIC, B>(
-            buffer, state, &segment, ip_at, is_tls,
-        ));
+        return steer::<V6, GENERIC, B>(buffer, state, &segment, ip_at, is_tls);
     }
     let is_test = segment.flow.service_port == HANDSHAKE_PORT.to_be()
         && ip::is_same(segment.flow.service, member_ip::<V6>());
-    (is_test && !B::IS_TC).then(|| hide_from_stack(frame))
+    if is_test && !B::IS_TC {
+        hide_from_stack(frame)
+    } else {
+        Err(Reason::OtherTraffic)
+    }
 }
 
 /// A node's answer to the process's test comes from an address of this machine, which the stack would

@@ -75,10 +75,10 @@ fn receive_in<const V6: bool>(context: &TcContext) -> Option<i32> {
         unsafe { *arrivals += 1 };
     }
     expect(&segment, header.is_tls())?;
-    let is_open = segment.is_syn()
-        || header.stage() == stage::FINAL
-        || sockets::is_open::<V6>(context, &segment, inner_at);
-    if !is_open || header.stage() == stage::SOUGHT {
+    let is_sought = header.stage() == stage::SOUGHT;
+    let needs_no_socket = !is_sought && (segment.is_syn() || header.stage() == stage::FINAL);
+    let is_open = needs_no_socket || sockets::is_open::<V6>(context, &segment, inner_at);
+    if is_sought || !is_open {
         spill::packet(context, header_at, HEADER_BYTES + segment.len, is_open);
         return Some(TC_ACT_SHOT);
     }

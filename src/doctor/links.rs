@@ -210,7 +210,7 @@ pub(super) fn reverse_path(network: &Network, config: &Config, findings: &mut Fi
         .iter()
         .filter(|link| setting(link, "forwarding") == Some(1))
     {
-        let routers = || config.routers.iter().map(|router| router.listen.ip());
+        let routers = || config.routers.iter().flat_map(Router::client_side_ips);
         let is_strict = in_force(link, "rp_filter") == Some(STRICT);
         let mut cures = Vec::new();
         if is_strict && routers().any(|ip| toward(ip).as_ref() != Some(link)) {

@@ -4,6 +4,7 @@ mod links;
 mod machine;
 mod members;
 mod offloads;
+mod one_address;
 mod owners;
 mod path;
 
@@ -150,8 +151,8 @@ fn cluster(routes: &Routes, only: Option<&str>, findings: &mut Findings) -> Resu
     };
     for router in &config.routers {
         if is_here(&router.name, router.own_ip(), findings) {
-            if !is_local(router.listen.ip()) {
-                let (name, ip) = (&router.name, router.listen.ip());
+            for ip in router.client_side_ips().filter(|&ip| !is_local(ip)) {
+                let name = &router.name;
                 let fact = format!("{name} listens on {ip}, which is not this machine's now");
                 findings.warn("address", fact, format!("ip address add {ip} dev lo"));
             }
@@ -161,11 +162,13 @@ fn cluster(routes: &Routes, only: Option<&str>, findings: &mut Findings) -> Resu
     for node in &config.nodes {
         if is_here(&node.name, node.listen.ip(), findings) {
             machine::node(config, node, findings);
+            one_address::node(config, node, findings);
             links::af_xdp(&network, config, node, findings);
         }
     }
     links::reverse_path(&network, config, findings);
     members::check(routes, findings);
+    one_address::connect(config, findings);
     Ok(())
 }
 

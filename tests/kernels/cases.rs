@@ -1,8 +1,10 @@
 //! The set-ups that labs have. The guest's cards are in [`crate::site::NICS`].
 
 use cluster::{Config, ReplyMode};
-use testkit::{checkout, wait_until};
+use testkit::wait_until;
 
+use crate::one_address;
+use crate::scripts::{as_unit, up};
 use crate::site::{Machine, Site};
 use crate::station::{GROUP, Station};
 
@@ -25,39 +27,25 @@ pub(crate) const ALL: &[Case] = &[
     ("af_xdp beside a router", af_xdp_beside_a_router),
     ("MTU 9000", jumbo_frames),
     ("root, and then the unit's user", root_and_then_a_user),
+    (
+        "HTTP through table changes",
+        one_address::downloads_outlive_changes,
+    ),
+    ("HTTP in generic mode", one_address::in_generic_mode),
+    (
+        "HTTP to a node, as the unit runs it",
+        one_address::a_node_as_the_unit_runs_it,
+    ),
 ];
 
 const BOND: &str = "ip link add bond0 type bond mode balance-xor
     ip link set eth0 master bond0; ip link set eth1 master bond0";
-const UNIT_USER: &str = "--reuid=999 --regid=999 --clear-groups";
-
-/// Gives an interface the address 198.18.0.`host`.
-fn up(interface: &str, host: u8) -> String {
-    format!("\nip address add 198.18.0.{host}/24 dev {interface}; ip link set {interface} up\n")
-}
 
 fn on(interface: &str, reply: ReplyMode) -> impl FnOnce(&mut Config) {
     move |config| {
         (config.routers[0].interface, config.reply) = (interface.into(), reply);
         config.routers[0].hot_entries = Some(4);
     }
-}
-
-/// Runs a command with the user and the capabilities of a packaged unit.
-fn as_unit(role: &str) -> String {
-    let unit = checkout().join(format!("packaging/systemd/hashroute-{role}@.service"));
-    let unit = std::fs::read_to_string(unit).unwrap();
-    let granted = unit
-        .lines()
-        .find_map(|line| line.strip_prefix("AmbientCapabilities="));
-    let list = granted
-        .unwrap()
-        .replace("CAP_", "+")
-        .replace(' ', ",")
-        .to_lowercase();
-    format!(
-        "/usr/bin/setpriv {UNIT_USER} --bounding-set=-all,{list} --inh-caps=-all,{list} --ambient-caps={list}"
-    )
 }
 
 /// The kernel comes to answer a hot name, and does so with the right bytes.

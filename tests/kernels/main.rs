@@ -1,6 +1,11 @@
 //! Routers and nodes on Debian's kernels and real drivers, in virtual machines.
 
 mod cases;
+#[path = "../http/support/mod.rs"]
+#[allow(dead_code, unused_imports, reason = "the tests of HTTP use the rest")]
+mod http_support;
+mod one_address;
+mod scripts;
 mod site;
 #[path = "../router/station.rs"]
 #[allow(dead_code, reason = "the router's tests use the rest")]
@@ -8,6 +13,9 @@ mod station;
 #[path = "../router/support.rs"]
 #[allow(dead_code, reason = "the router's tests use the rest")]
 mod support;
+#[path = "../one_address/web.rs"]
+#[allow(dead_code, reason = "the tests of the one address use the rest")]
+mod web;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};

@@ -130,7 +130,8 @@ impl Site<'_> {
             ": >/run/{name}.log
             {command} >/run/{name}.log 2>&1 &
             echo $! >/run/{name}.pid
-            until grep -q 'INFO  ready' /run/{name}.log; do kill -0 $!; usleep 200000; done"
+            limit=$(($(date +%s) + 90))
+            until grep -q 'INFO  ready' /run/{name}.log; do kill -0 $!; [ $(date +%s) -lt $limit ]; usleep 200000; done"
         ));
     }
 

@@ -3,7 +3,7 @@
 use lab::Family;
 
 use crate::site::Site;
-use crate::web::{self, Download, echo, reshuffle, tunnel_events};
+use crate::web::{self, echo, reshuffle, tunnel_events};
 
 #[test]
 fn a_hundred_downloads_outlive_twenty_table_changes_a_drain_a_restart_and_another_router() {
@@ -28,7 +28,7 @@ fn a_hundred_downloads_outlive_twenty_table_changes_a_drain_a_restart_and_anothe
                 6 => {
                     assert_eq!(web::carried(&site, "r1"), carried);
                     site.stop("r1").unwrap();
-                    downloads.iter_mut().for_each(Download::advance);
+                    web::advance(&mut downloads);
                     site.start("r1");
                 }
                 13 => {
@@ -38,12 +38,12 @@ fn a_hundred_downloads_outlive_twenty_table_changes_a_drain_a_restart_and_anothe
                 }
                 _ => {}
             }
-            downloads.iter_mut().for_each(Download::advance);
+            web::advance(&mut downloads);
         }
         // They have sent nothing through any of it, and now send full-size segments.
         idle.iter_mut().for_each(|stream| echo(stream, 200_000));
         site.route_to("r1");
-        site.frozen(|| downloads.into_iter().for_each(Download::finish));
+        site.frozen(|| web::finish(downloads));
         assert!(tunnel_events(&site, "forwarded") > 1000);
         assert!(site.in_kernel("r2", "tcp_steered") > 1000);
     }

@@ -37,7 +37,10 @@ fn cluster(family: Family) -> Config {
     let mut config = family.cluster(3);
     config.origins.clear();
     config.health.fall = 20;
-    config.nodes.iter_mut().for_each(|node| node.threads = Some(1));
+    config
+        .nodes
+        .iter_mut()
+        .for_each(|node| node.threads = Some(1));
     config
 }
 
@@ -64,26 +67,47 @@ impl Site {
     /// its own around a gateway, whose link to subnet N is `gN`. The address is routed to `r1`.
     pub(crate) fn routed(family: Family, edit: impl FnOnce(&mut Config)) -> Option<Self> {
         let gateway = lab::available().then(Namespace::new)?.unwrap();
-        for (key, value) in [("ipv4/ip_forward", "1"), ("ipv6/conf/all/forwarding", "1"), ("ipv4/conf/all/rp_filter", "0"), ("ipv4/conf/default/rp_filter", "0")] {
+        for (key, value) in [
+            ("ipv4/ip_forward", "1"),
+            ("ipv6/conf/all/forwarding", "1"),
+            ("ipv4/conf/all/rp_filter", "0"),
+            ("ipv4/conf/default/rp_filter", "0"),
+        ] {
             gateway.sysctl(key, value).unwrap();
         }
         let (mut hosts, bits) = (Hosts::default(), if family == Family::V4 { 24 } else { 64 });
         for subnet in 1..=7 {
-            let (host, [near, far]) = (Namespace::new().unwrap(), [2, 1].map(|host| ip(family, subnet, host)));
-            host.connect("eth0", &gateway, &format!("g{subnet}")).unwrap();
-            gateway.run(&format!("ip address add {far}/{bits} dev g{subnet}")).unwrap();
-            host.run(&format!("ip address add {near}/{bits} dev eth0\nip route add default via {far}")).unwrap();
+            let (host, [near, far]) = (
+                Namespace::new().unwrap(),
+                [2, 1].map(|host| ip(family, subnet, host)),
+            );
+            host.connect("eth0", &gateway, &format!("g{subnet}"))
+                .unwrap();
+            gateway
+                .run(&format!("ip address add {far}/{bits} dev g{subnet}"))
+                .unwrap();
+            host.run(&format!(
+                "ip address add {near}/{bits} dev eth0\nip route add default via {far}"
+            ))
+            .unwrap();
             hosts.insert(near, &host);
         }
         hosts.insert(ip(family, CLIENTS, 1), &gateway);
-        let (mut config, service, origin) = (cluster(family), ip(family, SERVICE, 9), (ip(family, 7, 2), ORIGIN_PORT).into());
+        let (mut config, service, origin) = (
+            cluster(family),
+            ip(family, SERVICE, 9),
+            (ip(family, 7, 2), ORIGIN_PORT).into(),
+        );
         let router = |number: u8| Router {
             address: Some(ip(family, 1 + number, 2)),
             ..Router::new(&format!("r{number}"), "eth0", (service, 6363).into())
         };
         config.routers = vec![router(1), router(2)];
         for router in &config.routers {
-            (hosts.get(router.own_ip()).run(&format!("ip address add {service} dev lo"))).unwrap();
+            (hosts
+                .get(router.own_ip())
+                .run(&format!("ip address add {service} dev lo")))
+            .unwrap();
         }
         for (node, subnet) in config.nodes.iter_mut().zip(4..) {
             node.listen.set_ip(ip(family, subnet, 2));
@@ -99,11 +123,18 @@ impl Site {
 
     fn on(hosts: Hosts, config: Config, client: IpAddr, origin: SocketAddr) -> Self {
         let lab = Lab::on(hosts, BINARY, config, client).unwrap();
-        Self { web: Web::start(&lab, origin), lab }
+        Self {
+            web: Web::start(&lab, origin),
+            lab,
+        }
     }
 
     pub(crate) fn family(&self) -> Family {
-        if self.web.service.is_ipv4() { Family::V4 } else { Family::V6 }
+        if self.web.service.is_ipv4() {
+            Family::V4
+        } else {
+            Family::V6
+        }
     }
 
     pub(crate) fn gateway(&self) -> Namespace {
@@ -112,8 +143,13 @@ impl Site {
 
     /// Has the gateway send the shared address to this router.
     pub(crate) fn route_to(&self, router: &str) {
-        let (service, own) = (self.web.service.ip(), self.config().router(router).unwrap().own_ip());
-        self.gateway().run(&format!("ip route replace {service} via {own}")).unwrap();
+        let (service, own) = (
+            self.web.service.ip(),
+            self.config().router(router).unwrap().own_ip(),
+        );
+        self.gateway()
+            .run(&format!("ip route replace {service} via {own}"))
+            .unwrap();
     }
 
     /// Starts every member, and waits until the kernel steers.
@@ -156,12 +192,20 @@ impl Site {
         );
         let ip = self.address(member).ip();
         self.hosts.at_port(ip, &script).unwrap();
-        move |site| drop(site.hosts.at_port(ip, "nft delete table bridge lab").unwrap())
+        move |site| {
+            drop(
+                site.hosts
+                    .at_port(ip, "nft delete table bridge lab")
+                    .unwrap(),
+            )
+        }
     }
 
     /// Waits until `r1` has this fault, or no longer has it.
     pub(crate) fn wait_for_fault(&self, fault: &str, is_present: bool) {
         let series = format!("path_fault{{fault=\"{fault}\"}}");
-        wait_until(&series, || self.metric("r1", &series) == u64::from(is_present));
+        wait_until(&series, || {
+            self.metric("r1", &series) == u64::from(is_present)
+        });
     }
 }

@@ -24,8 +24,14 @@ fn curl_fetches_over_tls_across_a_gateway_with_the_routers_process_frozen() {
         let [chain, key] = certify(folder.path(), "a.test");
         let service = (ip(family, 9, 9), 443).into();
         let Some(site) = Site::routed(family, |config| {
-            config.http.certificates = vec![Certificate { chain: chain.clone().into(), key: key.into() }];
-            config.routers.iter_mut().for_each(|router| router.https = Some(service));
+            config.http.certificates = vec![Certificate {
+                chain: chain.clone().into(),
+                key: key.into(),
+            }];
+            config
+                .routers
+                .iter_mut()
+                .for_each(|router| router.https = Some(service));
         }) else {
             return;
         };
@@ -33,15 +39,28 @@ fn curl_fetches_over_tls_across_a_gateway_with_the_routers_process_frozen() {
         site.frozen(|| {
             for (version, len) in [("--http1.1", 3_000_000), ("--http2", 3_000_001)] {
                 let mut fetch = site.client.command("curl");
-                fetch.args(curl().get_args()).args([version, "--cacert", &chain]);
-                fetch.args(["--connect-to", &format!("a.test:443:{service}"), &format!("https://a.test/{len}")]);
+                fetch
+                    .args(curl().get_args())
+                    .args([version, "--cacert", &chain]);
+                fetch.args([
+                    "--connect-to",
+                    &format!("a.test:443:{service}"),
+                    &format!("https://a.test/{len}"),
+                ]);
                 let output = fetch.output().unwrap();
-                assert!(output.stdout == pattern(0, 0..len), "{}", output.stderr.escape_ascii());
+                assert!(
+                    output.stdout == pattern(0, 0..len),
+                    "{}",
+                    output.stderr.escape_ascii()
+                );
             }
             site.web.post(3_000_000);
         });
         let seen = site.web.origin.requests();
-        let fetch = seen.iter().find(|request| request.word(1) == "/3000000").unwrap();
+        let fetch = seen
+            .iter()
+            .find(|request| request.word(1) == "/3000000")
+            .unwrap();
         assert_eq!(fetch.field("x-forwarded-for"), ip(family, 1, 2).to_string());
         assert_eq!(fetch.field("x-forwarded-proto"), "https");
         assert_eq!(site.in_kernel("r1", "tcp_slow_path"), 0);
@@ -51,7 +70,12 @@ fn curl_fetches_over_tls_across_a_gateway_with_the_routers_process_frozen() {
 
 #[test]
 fn connections_are_spread_by_weight_in_either_mode_and_a_local_node_has_its_share() {
-    for (family, xdp) in [(Family::V4, XdpMode::Native), (Family::V6, XdpMode::Native), (Family::V4, XdpMode::Generic), (Family::V6, XdpMode::Generic)] {
+    for (family, xdp) in [
+        (Family::V4, XdpMode::Native),
+        (Family::V6, XdpMode::Native),
+        (Family::V4, XdpMode::Generic),
+        (Family::V6, XdpMode::Generic),
+    ] {
         let Some(site) = Site::switched(family, |config| {
             config.routers[0].xdp = xdp;
             config.nodes[0].listen = (family.ip(2), 6400).into();
@@ -91,7 +115,7 @@ fn once_a_killed_node_is_down_every_connection_succeeds_and_its_own_are_reset() 
     for _ in 0..100 {
         assert_ne!(site.web.get(10), "n2");
     }
-    kept.into_iter().for_each(web::Download::finish);
+    web::finish(kept);
     assert!(!lost.is_empty());
     std::thread::scope(|scope| {
         for mut download in lost {
@@ -101,17 +125,31 @@ fn once_a_killed_node_is_down_every_connection_succeeds_and_its_own_are_reset() 
             });
         }
     });
-    assert_eq!(site.metric("r1", "path_step_downs_total{fault=\"tcp_handshakes_lost\"}"), 0);
+    assert_eq!(
+        site.metric("r1", "path_step_downs_total{fault=\"tcp_handshakes_lost\"}"),
+        0
+    );
 }
 
 /// Sends bare segments from `count` addresses that nobody has.
 fn flood(site: &Site, flags: u8, count: u32) {
-    let open = || Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::from(libc::IPPROTO_RAW)));
+    let open = || {
+        Socket::new(
+            Domain::IPV4,
+            Type::RAW,
+            Some(Protocol::from(libc::IPPROTO_RAW)),
+        )
+    };
     let socket = site.client.enter(open).unwrap();
     for number in 0..count {
-        let source = (Ipv4Addr::from_bits(0xC613_0000 + number), 40_000).into();
+        let source = (
+            Ipv4Addr::from_bits(0xC613_0000 + number),
+            40_000 + u16::from(flags),
+        )
+            .into();
         let mut packet = Vec::new();
-        Flow::new(source, site.web.service).bare_segment(flags, number, |part| packet.extend_from_slice(part));
+        Flow::new(source, site.web.service)
+            .bare_segment(flags, number, |part| packet.extend_from_slice(part));
         socket.send_to(&packet, &site.web.service.into()).unwrap();
     }
 }
@@ -121,12 +159,22 @@ fn floods_fill_no_table_and_clients_get_in_by_syn_cookies() {
     let Some(site) = Site::routed(Family::V4, |_| ()) else {
         return;
     };
-    site.gateway().run("ip route add blackhole 198.19.0.0/16").unwrap();
+    site.gateway()
+        .run("ip route add blackhole 198.19.0.0/16")
+        .unwrap();
     let site = site.started();
     let cookies_taken = || -> u64 {
         let of = |node| {
-            let counters = site.host(node).run("nstat -asz TcpExtSyncookiesRecv").unwrap();
-            counters.split_whitespace().nth(2).unwrap().parse::<u64>().unwrap()
+            let counters = site
+                .host(node)
+                .run("nstat -asz TcpExtSyncookiesRecv")
+                .unwrap();
+            counters
+                .split_whitespace()
+                .nth(2)
+                .unwrap()
+                .parse::<u64>()
+                .unwrap()
         };
         ["n1", "n2", "n3"].map(of).iter().sum()
     };
@@ -139,7 +187,9 @@ fn floods_fill_no_table_and_clients_get_in_by_syn_cookies() {
     assert!(searches < 30, "{searches}");
 
     flood(&site, flag::ACK, 3000);
-    wait_until("the strangers to be reset", || tunnel_events(&site, "reset") > 1000);
+    wait_until("the strangers to be reset", || {
+        tunnel_events(&site, "reset") > 1000
+    });
     site.web.get(10);
     for node in ["n1", "n2", "n3"] {
         assert_eq!(site.metric(node, "tunnel_forwarded_connections"), 0);

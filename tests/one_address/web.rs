@@ -49,7 +49,9 @@ impl Web {
         let open = || Socket::new(Domain::for_address(self.service), Type::STREAM, None);
         let socket = self.client.enter(open).unwrap();
         window.inspect(|&bytes| socket.set_recv_buffer_size(bytes).unwrap());
-        socket.connect_timeout(&self.service.into(), PATIENCE).unwrap();
+        socket
+            .connect_timeout(&self.service.into(), PATIENCE)
+            .unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.set_write_timeout(Some(PATIENCE)).unwrap();
         BufReader::with_capacity(512, socket.into())
@@ -63,7 +65,12 @@ impl Web {
         stream.get_mut().write_all(request.as_bytes()).unwrap();
         let head = Message::read_head(&mut stream).expect("a response");
         assert_eq!(head.status(), 200, "{}", head.head);
-        Download { stream, head, len, read: 0 }
+        Download {
+            stream,
+            head,
+            len,
+            read: 0,
+        }
     }
 
     /// Fetches a file on a new connection. Gives the node that the connection came to.
@@ -81,9 +88,10 @@ impl Web {
         echo(&mut self.connect(None), len);
     }
 
-    /// Starts `count` downloads, each of which [`Download::advance`] takes a step further.
+    /// Starts `count` downloads, each of which [`advance`] takes a step further.
     pub(crate) fn slow_downloads(&self, count: usize, steps: u64) -> Vec<Download> {
-        let start = |_| self.start_download((steps + 4) * STEP_BYTES, Some(STEP_BYTES as usize / 4));
+        let start =
+            |_| self.start_download((steps + 4) * STEP_BYTES, Some(STEP_BYTES as usize / 4));
         (0..count).map(start).collect()
     }
 }
@@ -93,7 +101,10 @@ impl Web {
 pub(crate) fn echo(stream: &mut BufReader<TcpStream>, len: u64) {
     let body = pattern(1, 0..len);
     let head = format!("POST /echo HTTP/1.1\r\nHost: a.test\r\nContent-Length: {len}\r\n\r\n");
-    stream.get_mut().write_all(&[head.as_bytes(), &body].concat()).unwrap();
+    stream
+        .get_mut()
+        .write_all(&[head.as_bytes(), &body].concat())
+        .unwrap();
     let mut response = Message::read_head(stream).expect("a response");
     response.read_body(stream, false);
     assert!(response.body == body, "{}", response.head);
@@ -118,7 +129,7 @@ impl Download {
     }
 
     #[track_caller]
-    pub(crate) fn advance(&mut self) {
+    fn advance(&mut self) {
         let mut part = vec![0; STEP_BYTES as usize];
         self.stream.read_exact(&mut part).unwrap();
         assert!(part == pattern(0, self.read..self.read + STEP_BYTES));
@@ -126,11 +137,32 @@ impl Download {
     }
 
     #[track_caller]
-    pub(crate) fn finish(mut self) {
+    fn finish(mut self) {
         let mut rest = Vec::new();
         self.stream.read_to_end(&mut rest).unwrap();
-        assert!(rest == pattern(0, self.read..self.len), "{} bytes", rest.len());
+        assert!(
+            rest == pattern(0, self.read..self.len),
+            "{} bytes",
+            rest.len()
+        );
     }
+}
+
+/// Has all take a step at once, since a small window makes each wait for delayed acknowledgements.
+pub(crate) fn advance<'a>(downloads: impl IntoIterator<Item = &'a mut Download>) {
+    std::thread::scope(|scope| {
+        for download in downloads {
+            scope.spawn(|| download.advance());
+        }
+    });
+}
+
+pub(crate) fn finish(downloads: Vec<Download>) {
+    std::thread::scope(|scope| {
+        for download in downloads {
+            scope.spawn(|| download.finish());
+        }
+    });
 }
 
 /// A series that each change of the file moves.
@@ -141,19 +173,27 @@ fn revision(lab: &Lab, member: &str) -> String {
 }
 
 /// Edits the file, has `deliver` take it where the lab does not, and waits until these members run it.
-pub(crate) fn change(lab: &mut Lab, members: &[&str], edit: impl FnOnce(&mut Config), deliver: impl FnOnce(&Lab)) {
+pub(crate) fn change(
+    lab: &mut Lab,
+    members: &[&str],
+    edit: impl FnOnce(&mut Config),
+    deliver: impl FnOnce(&Lab),
+) {
     let before: Vec<_> = members.iter().map(|member| revision(lab, member)).collect();
     lab.edit(edit).unwrap();
     deliver(lab);
     for (member, before) in members.iter().zip(before) {
-        wait_until("the new file to be in force", || revision(lab, member) != before);
+        wait_until("the new file to be in force", || {
+            revision(lab, member) != before
+        });
     }
 }
 
 /// The `round`th of a run of changes, each of which moves much of the table. The tenth is a drain.
 pub(crate) fn reshuffle(config: &mut Config, round: u8) {
     let count = config.nodes.len();
-    config.nodes[usize::from(round) % count].weight = Some([8.0, 0.1][usize::from(round % 2)] + f64::from(round) / 100.0);
+    config.nodes[usize::from(round) % count].weight =
+        Some([8.0, 0.1][usize::from(round % 2)] + f64::from(round) / 100.0);
     config.nodes[0].drained |= round == 10;
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, TcpListener};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use cluster::Config;
 use datapath::{Network, SpillRing, TunnelPrograms};
 use router_common::maps::LOOPBACK;
@@ -21,11 +21,7 @@ impl Kernel {
         listeners: &[TcpListener; 2],
     ) -> Result<(Self, SpillRing)> {
         let (programs, ring) =
-            TunnelPrograms::load(listen, listeners).map_err(|error| {
-            // The verifier's whole log is too long for `status`.
-            tracing::error!(cause = %format!("{error:#}"), "cannot load the tunnel's programs");
-            anyhow!("cannot load its programs: {}", error.root_cause())
-        })?;
+            TunnelPrograms::load(listen, listeners).context("cannot load its programs")?;
         let network = Network::open()?;
         Ok((Self { programs, network }, ring))
     }

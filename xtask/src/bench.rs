@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use testkit::checkout;
 
 use crate::cargo::{build, finish};
-use crate::needs::{self, Need};
+use crate::needs::{self, NGINX_STREAM, Need};
 
 /// Each folder under `bench`, and the peers that it measures beside.
 const TOPICS: &[(&str, &[Need])] = &[
@@ -17,16 +17,16 @@ const TOPICS: &[(&str, &[Need])] = &[
             ("ethtool", "ethtool"),
             ("nft", "nftables"),
             ("nginx", "nginx-light"),
-            (
-                "/usr/lib/nginx/modules/ngx_stream_module.so",
-                "libnginx-mod-stream",
-            ),
+            NGINX_STREAM,
         ],
     ),
     (
         "http",
         &[
+            ("ip", "iproute2"),
+            ("ethtool", "ethtool"),
             ("nginx", "nginx-light"),
+            NGINX_STREAM,
             ("varnishd", "varnish"),
             ("wrk", "wrk"),
         ],

@@ -75,8 +75,11 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     }
     demo_http::show(&lab, &files)?;
     ensure!(
-        !has_xdp || lab.in_kernel("r1", "steered") > 0,
-        "XDP steered nothing:\n{}",
+        !has_xdp
+            || ["steered", "tcp_steered"]
+                .iter()
+                .all(|reason| lab.in_kernel("r1", reason) > 0),
+        "XDP did not steer both protocols:\n{}",
         lab.running["r1"].log()
     );
     Ok(())

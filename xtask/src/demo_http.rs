@@ -17,7 +17,7 @@ use crate::interrupt;
 const HOST: &str = "demo.test";
 const PATIENCE: Duration = Duration::from_mins(1);
 
-/// Adds an origin on this address, and a port for clients on each node. Gives where the origin listens.
+/// Adds an origin on this address, and `http` to the router. Gives where the origin listens.
 pub(crate) fn configure(config: &mut Config, origin: IpAddr) -> Result<SocketAddr> {
     let address = |ip: IpAddr, port| {
         if ip.is_loopback() {
@@ -29,8 +29,8 @@ pub(crate) fn configure(config: &mut Config, origin: IpAddr) -> Result<SocketAdd
     for node in &mut config.nodes {
         // A body without ranges is stored only if it takes at most half the store.
         node.capacity = Size(256 << 20);
-        node.http = Some(address(node.listen.ip(), 8080));
     }
+    config.routers[0].http = Some(address(config.routers[0].listen.ip(), 80));
     let origin = address(origin, 9000);
     let url = format!("http://{origin}")
         .parse()
@@ -75,14 +75,16 @@ fn send_file(mut stream: &TcpStream, folder: &Path) -> Result<()> {
     Ok(stream.write_all(&body)?)
 }
 
-/// Fetches each file through one node and then through another, and says who had it.
+/// Fetches each file twice through the cluster's one address, and says who had it.
 pub(crate) fn show(lab: &Lab, files: &[String]) -> Result<()> {
-    for (round, node) in ["First", "Second"].into_iter().zip(&lab.config().nodes) {
-        let address = node.http.context("a node has no HTTP port")?;
-        println!(
-            "\n{round} fetch over HTTP, through {} at {address}",
-            node.name
-        );
+    let address = (lab.config().routers[0].http).context("the router has no HTTP port")?;
+    let counts = || {
+        let carried = lab.metric("r1", "carried_connections_total{result=\"carried\"}");
+        [lab.in_kernel("r1", "tcp_steered"), carried]
+    };
+    for round in ["First", "Second"] {
+        println!("\n{round} fetch over HTTP, through {address}");
+        let before = counts();
         for file in files {
             interrupt::check()?;
             let mut stream = lab.client.enter(|| TcpStream::connect(address))?;
@@ -94,6 +96,13 @@ pub(crate) fn show(lab: &Lab, files: &[String]) -> Result<()> {
             compare(file, &fs::read(lab.path("files").join(file))?, &body)?;
             let status = head.iter().find(|line| line.starts_with("cache-status"));
             println!("    {}", status.context("it came through no cache")?);
+        }
+        let labels = [
+            "segments steered in the kernel",
+            "connections carried by the router",
+        ];
+        for ((label, after), before) in labels.into_iter().zip(counts()).zip(before) {
+            println!("  {label:<34}{:>8}", after - before);
         }
     }
     Ok(())

@@ -14,6 +14,10 @@ use crate::cargo::finish;
 pub(crate) type Need = (&'static str, &'static str);
 
 pub(crate) const LAB: &[Need] = &[("ip", "iproute2"), ("ethtool", "ethtool")];
+pub(crate) const NGINX_STREAM: Need = (
+    "/usr/lib/nginx/modules/ngx_stream_module.so",
+    "libnginx-mod-stream",
+);
 
 /// A command that runs as root.
 pub(crate) fn as_root(program: impl AsRef<OsStr>) -> Command {

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::cargo::{cargo, finish, target};
 use crate::kernels;
-use crate::needs::{self, Need};
+use crate::needs::{self, NGINX_STREAM, Need};
 
 /// The outside clients, peers and checkers that tests use.
 const NEEDS: &[Need] = &[
@@ -19,10 +19,7 @@ const NEEDS: &[Need] = &[
     ("mount", "mount"),
     ("nft", "nftables"),
     ("nginx", "nginx-light"),
-    (
-        "/usr/lib/nginx/modules/ngx_stream_module.so",
-        "libnginx-mod-stream",
-    ),
+    NGINX_STREAM,
     ("npm", "npm"),
     ("openssl", "openssl"),
     ("promtool", "prometheus"),

@@ -59,7 +59,7 @@ fn rates(turns: &[Turn]) -> Rounds {
     Rounds(turns.iter().map(Turn::rate).collect())
 }
 
-fn each((count, len): Objects, kind: Kind) -> impl Iterator<Item = Object> + Clone {
+pub(crate) fn each((count, len): Objects, kind: Kind) -> impl Iterator<Item = Object> + Clone {
     (0..count).map(move |number| Object { kind, len, number })
 }
 

@@ -1,8 +1,9 @@
-//! The HTTP cache beside nginx and Varnish, all on loopback.
+//! The HTTP cache beside nginx and Varnish.
 
 mod content;
 mod hits;
 mod load;
+mod one_address;
 mod origin;
 mod rules;
 mod servers;
@@ -47,6 +48,8 @@ enum Part {
     Traffic,
     /// 1 KiB hits under 100 rules, and after purges of other tags
     Rules,
+    /// Bytes a second through the cluster's one address, in namespaces, which needs root
+    OneAddress,
 }
 
 fn main() -> Result<()> {
@@ -67,6 +70,9 @@ fn main() -> Result<()> {
     let turn = Duration::from_millis(args.turn_ms);
     if wants(Part::Rules) {
         rules::run(args.rounds, turn, [for_load, for_servers])?;
+    }
+    if wants(Part::OneAddress) {
+        one_address::run(args.rounds, turn, [for_load, for_servers])?;
     }
     if ![Part::Small, Part::Large, Part::Connections, Part::Latency]
         .into_iter()

@@ -12,7 +12,9 @@ use cluster::{Config, Routes};
 use datapath::{Interface, NextHop};
 use lab::Family;
 use output::{Row, table};
+use router_common::ethernet::ether_type;
 use router_common::reason::Reason;
+use router_common::tcp::{Flow, flag};
 use router_user::{Forwarding, Program};
 
 use crate::catalogue::{self, NAME_BYTES};
@@ -81,6 +83,40 @@ fn time(program: &Xdp, frames: impl Iterator<Item = Vec<u8>>) -> Result<f64> {
     Ok(times.iter().sum::<f64>() / 0.99)
 }
 
+/// Has the router of `config` and the empty program take turns with the frames of each index.
+fn measure(
+    plan: &Plan,
+    name: &str,
+    config: Config,
+    counted_as: Reason,
+    empty: &Xdp,
+    frame: impl Fn(u32) -> Vec<u8>,
+) -> Result<Row> {
+    let mut program = program(config)?;
+    let [mut ours, mut theirs] = <[Rounds; 2]>::default();
+    for _ in 0..plan.rounds {
+        let (mut steering, mut nothing) = (0.0, 0.0);
+        for first in (0..PACKETS).step_by(TURN as usize) {
+            let turn = || (first..first + TURN).map(&frame);
+            steering += time(program.xdp()?, turn())? / f64::from(PACKETS);
+            nothing += time(empty, turn())? / f64::from(PACKETS);
+        }
+        ours.0.push(steering);
+        theirs.0.push(nothing);
+    }
+    ensure!(
+        program.count(counted_as) == plan.rounds as u64 * u64::from(PACKETS),
+        "the counters are wrong"
+    );
+    let ratios = ours.over(&theirs);
+    Ok(Row::default()
+        .with("case", name)
+        .with("ns", ours.median().round() as u64)
+        .with("empty program", theirs.median().round() as u64)
+        .with("ratio", format!("{:.2}", ratios.median()))
+        .with("spread", ratios.spread()))
+}
+
 pub(crate) fn run(plan: &Plan) -> Result<Vec<Ratio>> {
     let (v4, v6) = (Family::V4, Family::V6);
     let mut object = generator::object(1)?;
@@ -118,34 +154,37 @@ pub(crate) fn run(plan: &Plan) -> Result<Vec<Ratio>> {
                 &catalogue::interest(name_bytes, 0, index % names),
             )
         };
-        let mut program = program(config)?;
-        let [mut ours, mut theirs, mut ratios] = <[Rounds; 3]>::default();
-        for _ in 0..plan.rounds {
-            let (mut steering, mut nothing) = (0.0, 0.0);
-            for first in (0..PACKETS).step_by(TURN as usize) {
-                let turn = || (first..first + TURN).map(frame);
-                steering += time(program.xdp()?, turn())? / f64::from(PACKETS);
-                nothing += time(empty, turn())? / f64::from(PACKETS);
-            }
-            ours.0.push(steering);
-            theirs.0.push(nothing);
-            ratios.0.push(steering / nothing);
+        rows.push(measure(plan, name, config, Reason::Steered, empty, frame)?);
+    }
+    for (name, family, flags, nodes) in [
+        ("TCP, an ACK", v4, flag::ACK, 10),
+        ("TCP, a SYN", v4, flag::SYN, 10),
+        ("TCP, IPv6", v6, flag::ACK, 10),
+        ("TCP, 1,000 nodes", v4, flag::ACK, 1000),
+    ] {
+        if !name.contains(&plan.only) {
+            continue;
         }
-        ensure!(
-            program.count(Reason::Steered) == plan.rounds as u64 * u64::from(PACKETS),
-            "the counters are wrong"
-        );
-        let row = Row::default()
-            .with("case", name)
-            .with("ns", ours.median().round() as u64);
-        let row = row.with("empty program", theirs.median().round() as u64);
-        rows.push(
-            row.with("ratio", format!("{:.2}", ratios.median()))
-                .with("spread", ratios.spread()),
-        );
+        let (mut config, service) = (cluster(family, nodes, 0), (family.ip(2), 80).into());
+        config.routers[0].http = Some(service);
+        let frame = |index| {
+            let client = (family.client(), 20_000 + (index % 10_000) as u16).into();
+            let mut frame = [&[2; 12][..], &ether_type(family == v6).to_ne_bytes()].concat();
+            Flow::new(client, service)
+                .bare_segment(flags, index, |part| frame.extend_from_slice(part));
+            frame
+        };
+        rows.push(measure(
+            plan,
+            name,
+            config,
+            Reason::TcpSteered,
+            empty,
+            frame,
+        )?);
     }
     println!(
-        "Steering one fresh packet: 10,000 IPv4 names of 64 bytes and 10 nodes, but for what is named\n{}",
+        "Steering one fresh packet: 10,000 IPv4 names of 64 bytes, or connections, and 10 nodes, but for what is named\n{}",
         table(&rows)
     );
     Ok(Vec::new())

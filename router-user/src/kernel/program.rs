@@ -175,7 +175,7 @@ impl Program {
             };
             let refusal = verdict
                 .err()
-                .map(|error| format!("{:#}", anyhow::Error::from(error)));
+                .map(|error| format!("{:#}", object::refusal(error)));
             self.verdicts.insert(hook, refusal);
         }
         self.verdicts[&hook]

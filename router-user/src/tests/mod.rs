@@ -5,6 +5,7 @@ mod hot;
 mod link;
 mod replies;
 mod steering;
+mod tcp;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, mpsc};
