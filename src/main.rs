@@ -7,6 +7,7 @@ mod manual;
 mod node;
 mod replay;
 mod router;
+mod sealing;
 mod tools;
 mod troubles;
 

@@ -13,7 +13,7 @@ use router_common::reason::Reason;
 use router_user::Router;
 
 use crate::node::MemberArgs;
-use crate::troubles;
+use crate::{sealing, troubles};
 
 /// Run a router, which steers NDN requests to their nodes with XDP
 ///
@@ -48,7 +48,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let (listen, own) = (own.listen, own.member_address());
     let last_resort =
         LastResort::start(&config, &name).with_context(|| format!("cannot listen on {own}"))?;
-    let router = Router::start(config, &name, last_resort.server().address())?;
+    let router = Router::start(
+        config,
+        &name,
+        last_resort.server().address(),
+        process.secrets(),
+    )?;
     let xdp = router.stats().xdp.unwrap_or("off");
     tracing::info!(address = %listen, xdp, "listening on UDP");
     let member = Arc::new(RouterMember {
@@ -113,6 +118,7 @@ impl Member for RouterMember {
                 slow_path_packets: in_process + slow(Reason::Replied),
             },
             down: stats.down,
+            unproven: sealing::unproven(self.router.sealer(), &self.router.config()),
             steered: stats.steered,
             stored_bytes: None,
             prefixes: Vec::new(),
@@ -160,6 +166,7 @@ impl Member for RouterMember {
             &stats.troubles,
             metrics,
         );
+        sealing::measure(self.router.sealer(), metrics);
         let hot_names = self.router.hot_names().len() as f64;
         metrics.gauge(
             "xdp_hot_names",

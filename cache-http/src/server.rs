@@ -58,6 +58,7 @@ impl Server {
     pub fn start(core: Arc<Core>, is_member: bool) -> Result<Self> {
         let shared = Arc::new(Shared::new(core)?);
         let setup = shared.setup.get();
+        add_secrets(&setup, &shared);
         let ports = [
             (Port::Http, setup.node.http),
             (Port::Https, setup.node.https),
@@ -150,6 +151,7 @@ impl Server {
         apply_to_node: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         let setup = self.shared.load(config)?;
+        add_secrets(&setup, &self.shared);
         apply_to_node()?;
         self.shared.install(setup, None);
         Ok(())
@@ -205,6 +207,10 @@ impl Drop for Server {
     }
 }
 
+fn add_secrets(setup: &Setup, shared: &Shared) {
+    setup.secrets.get_or_init(|| shared.core.secrets().clone());
+}
+
 async fn age_hot_files(shared: Arc<Shared>) {
     loop {
         tokio::time::sleep(hot_files::PERIOD).await;
@@ -227,7 +233,10 @@ async fn follow_certificates(shared: Arc<Shared>) {
             }
         });
         match renew.await {
-            Ok(Some(Ok(renewed))) => shared.install(renewed, Some(&setup)),
+            Ok(Some(Ok(renewed))) => {
+                add_secrets(&renewed, &shared);
+                shared.install(renewed, Some(&setup));
+            }
             Ok(Some(Err(error))) => tracing::warn!("the old certificates stay in use: {error:#}"),
             _ => {}
         }

@@ -1,10 +1,11 @@
 //! One revision of the HTTP settings, with the files that it names read.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use cluster::{Config, Networks, Node, RuleSet};
+use cluster_secret::Secrets;
 use rustls::{ClientConfig, ServerConfig};
 
 use crate::upstream::routes::Routes;
@@ -20,6 +21,8 @@ pub(crate) struct Setup {
     pub(crate) rules: RuleSet,
     pub(crate) trusted_proxies: Networks,
     pub(crate) purge_from: Networks,
+    /// The node's, which the server adds before it puts this in force.
+    pub(crate) secrets: OnceLock<Secrets>,
     certificates_changed: Vec<Option<SystemTime>>,
 }
 
@@ -45,6 +48,7 @@ impl Setup {
             rules: RuleSet::new(&config.http.rules).map_err(anyhow::Error::msg)?,
             trusted_proxies: Networks::new(&config.http.trusted_proxies),
             purge_from: Networks::new(&config.http.purge_from),
+            secrets: OnceLock::new(),
             node,
             config,
         })

@@ -24,7 +24,7 @@ impl LastResort {
     pub fn start(config: &Config, router: &str) -> Result<Self> {
         let mut node = Node::without_store(own_config(config, router)?, 0);
         let server = Server::start(node.core().clone())?;
-        node.start_monitor(server.probe_socket()?)?;
+        node.start_monitor()?;
         let router = router.to_owned();
         Ok(Self {
             router,

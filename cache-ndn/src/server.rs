@@ -1,8 +1,7 @@
 //! Starting the server, and what the rest of a node asks of it.
 
 use std::collections::HashSet;
-use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -49,11 +48,6 @@ impl Server {
     /// Its UDP address, if it has one.
     pub fn address(&self) -> Option<SocketAddr> {
         self.pool.as_ref().map(Pool::address)
-    }
-
-    /// A socket that sends from that address, for the node's probes.
-    pub fn probe_socket(&self) -> io::Result<Option<UdpSocket>> {
-        self.pool.as_ref().map(Pool::socket).transpose()
     }
 
     /// The store key of the Data with this name, which also starts the keys of all under it.

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use cache_ndn::Server;
 use cache_node::Node;
 use cluster::{Config, OriginUrl, Size};
+use cluster_secret::Secrets;
 use ndn::link::{Headers, PitToken};
 use testkit::{Origin, Peer, WatchedAllocator, free_address, interest};
 
@@ -39,9 +40,9 @@ fn a_hit_allocates_nothing() {
         store.path().into(),
         Size(8 << 20),
     )];
-    let mut node = Node::open(config.into(), "n1").unwrap();
+    let mut node = Node::open(config.into(), "n1", Secrets::default()).unwrap();
     let server = Server::start(node.core().clone()).unwrap();
-    node.start_monitor(server.probe_socket().unwrap()).unwrap();
+    node.start_monitor().unwrap();
     let (client, headers) = (
         Peer::default(),
         Headers {

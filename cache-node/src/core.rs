@@ -5,6 +5,7 @@ use std::thread::Thread;
 
 use cache_store::Store;
 use cluster::NodeId;
+use cluster_secret::{Sealer, Secrets};
 use parking_lot::Mutex;
 use router_common::audit::ability;
 
@@ -23,6 +24,7 @@ pub struct Core {
     snapshots: Arc<Published<Snapshot>>,
     subscribers: Mutex<Vec<Subscriber>>,
     lifecycle: Lifecycle,
+    sealer: Arc<Sealer>,
     /// The thread that follows the nodes' health.
     pub(crate) monitor: OnceLock<Thread>,
     /// Present for strategies that choose what is evicted.
@@ -31,7 +33,8 @@ pub struct Core {
 }
 
 impl Core {
-    pub(crate) fn new(store: Option<Store>, snapshot: Snapshot) -> Self {
+    pub(crate) fn new(store: Option<Store>, snapshot: Snapshot, secrets: Secrets) -> Self {
+        let own = snapshot.config().node(snapshot.me()).listen;
         let strategy = store
             .as_ref()
             .and_then(|store| SharedStrategy::new(&snapshot, store))
@@ -47,6 +50,7 @@ impl Core {
         });
         Self {
             store,
+            sealer: Arc::new(Sealer::new(secrets, own, snapshot.config())),
             snapshots: Published::new(Arc::new(snapshot)),
             subscribers: Mutex::default(),
             lifecycle: Lifecycle::default(),
@@ -59,6 +63,18 @@ impl Core {
     /// Whether the node is starting, serving or stopping.
     pub fn lifecycle(&self) -> &Lifecycle {
         &self.lifecycle
+    }
+
+    /// What every datagram to or from another member goes through.
+    #[inline]
+    pub fn sealer(&self) -> &Arc<Sealer> {
+        &self.sealer
+    }
+
+    /// The secrets by which members prove themselves.
+    #[inline]
+    pub fn secrets(&self) -> &Secrets {
+        self.sealer.secrets()
     }
 
     /// The store. Only a router's last-resort forwarder has none.
@@ -106,10 +122,11 @@ impl Core {
 
     pub(crate) fn publish(&self, snapshot: Snapshot) {
         let (snapshot, mut subscribers) = (Arc::new(snapshot), self.subscribers.lock());
-        if let Some(invalidations) = &self.invalidations
-            && !snapshot.has_config_of(&self.snapshot())
-        {
-            invalidations.set_peers(&snapshot.peers());
+        if !snapshot.has_config_of(&self.snapshot()) {
+            self.sealer.follow(snapshot.config());
+            if let Some(invalidations) = &self.invalidations {
+                invalidations.set_peers(&snapshot.peers());
+            }
         }
         // First, so that whoever sees the snapshot finds every server following it.
         for subscriber in subscribers.iter_mut() {

@@ -1,10 +1,10 @@
 //! The cluster file and the nodes' health, from which snapshots are made.
 
-use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::Instant;
 
 use cluster::{Config, Handover, HealthWatch, Members, NodeId, NodeView, Routes};
+use cluster_secret::Sealer;
 use router_common::audit;
 
 use crate::snapshot::Snapshot;
@@ -75,17 +75,12 @@ impl Membership {
         }
     }
 
-    pub(crate) fn probe(&self, socket: Option<&UdpSocket>) {
+    pub(crate) fn probe(&self, sealer: &Sealer) {
         self.watch.answers().record(self.me, &[1]);
         let probe = audit::probe();
-        for (node, socket) in self
-            .routes
-            .ids()
-            .filter(|&node| node != self.me)
-            .zip(socket.into_iter().cycle())
-        {
+        for node in self.routes.ids().filter(|&node| node != self.me) {
             // A probe that cannot be sent goes unanswered, which says all there is to say.
-            let _ = socket.send_to(&probe, self.config().node(node).listen);
+            sealer.send(self.config().node(node).listen, &[&probe]);
         }
     }
 }

@@ -1,7 +1,6 @@
 //! The thread that probes the other nodes, publishes a snapshot when their health changes, and runs
 //! an idle strategy's timers.
 
-use std::net::UdpSocket;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
@@ -14,7 +13,7 @@ use crate::membership::Membership;
 use crate::strategy::StrategyDriver;
 
 /// Runs until the node has stopped.
-pub(crate) fn run(core: &Arc<Core>, membership: &Mutex<Membership>, socket: Option<&UdpSocket>) {
+pub(crate) fn run(core: &Arc<Core>, membership: &Mutex<Membership>) {
     core.monitor.get_or_init(thread::current);
     let (mut strategy, lifecycle) = (StrategyDriver::new(core.clone()), core.lifecycle());
     let mut round_ends = None;
@@ -25,7 +24,7 @@ pub(crate) fn run(core: &Arc<Core>, membership: &Mutex<Membership>, socket: Opti
             membership.watch.end_round();
         }
         let end = *round_ends.get_or_insert_with(|| {
-            membership.probe(socket);
+            membership.probe(core.sealer());
             now + membership.config().health.interval.0
         });
         membership.watch.take_news();

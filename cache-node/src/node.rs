@@ -1,6 +1,5 @@
 //! Starting, changing and stopping a node.
 
-use std::net::UdpSocket;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
@@ -11,6 +10,7 @@ use cache_policy::PolicyKind;
 use cache_policy::strategy::Strategy;
 use cache_store::{Store, now_ms};
 use cluster::{Config, NodeId};
+use cluster_secret::Secrets;
 use parking_lot::Mutex;
 
 use crate::core::Core;
@@ -34,7 +34,7 @@ pub struct Node {
 
 impl Node {
     /// Opens the store of the node `name`.
-    pub fn open(config: Arc<Config>, name: &str) -> Result<Self> {
+    pub fn open(config: Arc<Config>, name: &str, secrets: Secrets) -> Result<Self> {
         let me = config.node_id(name).with_context(|| {
             let names: Vec<_> = config
                 .nodes
@@ -61,36 +61,36 @@ impl Node {
             ..cache_store::Options::default()
         };
         let store = Store::open(&node.store, options)?;
-        Ok(Self::new(config, me, Some(store)))
+        Ok(Self::new(config, me, Some(store), secrets))
     }
 
     /// The node `me`, which stores nothing and which no member probes.
     pub fn without_store(config: Arc<Config>, me: NodeId) -> Self {
-        Self::new(config, me, None)
+        Self::new(config, me, None, Secrets::default())
     }
 
-    fn new(config: Arc<Config>, me: NodeId, store: Option<Store>) -> Self {
+    fn new(config: Arc<Config>, me: NodeId, store: Option<Store>, secrets: Secrets) -> Self {
         let name = config.node(me).name.clone();
         let membership = Membership::new(config, me);
         Self {
             name,
-            core: Arc::new(Core::new(store, membership.snapshot())),
+            core: Arc::new(Core::new(store, membership.snapshot(), secrets)),
             membership: Arc::new(Mutex::new(membership)),
             monitor: None,
             invalidation_threads: Mutex::default(),
         }
     }
 
-    /// Starts to follow the other nodes' health and invalidations. Messages leave by `socket`, and
-    /// whoever reads that gives what comes to [`Core::take_probe_answer`] and [`Core::invalidations`].
-    /// Blocks while it catches up, for at most two seconds.
-    pub fn start_monitor(&mut self, socket: Option<UdpSocket>) -> Result<()> {
-        let own_socket = socket.as_ref().map(UdpSocket::try_clone).transpose()?;
+    /// Starts to follow the other nodes' health and invalidations. Messages leave by the socket of
+    /// [`Core::sealer`], and whoever reads that gives what comes to [`Core::take_probe_answer`] and
+    /// [`Core::invalidations`]. Blocks while it catches up, for at most two seconds.
+    pub fn start_monitor(&mut self) -> Result<()> {
         let (core, membership) = (self.core.clone(), self.membership.clone());
-        let run = move || monitor::run(&core, &membership, socket.as_ref());
+        let run = move || monitor::run(&core, &membership);
         self.monitor = Some(thread::Builder::new().name("monitor".into()).spawn(run)?);
         if let Some(invalidations) = self.core.invalidations() {
-            *self.invalidation_threads.get_mut() = Some(Threads::start(invalidations, own_socket)?);
+            let sealer = Some(self.core.sealer().clone());
+            *self.invalidation_threads.get_mut() = Some(Threads::start(invalidations, sealer)?);
             let deadline = Instant::now() + MAX_CATCH_UP;
             while !invalidations.trust().is_current(now_ms()) && Instant::now() < deadline {
                 thread::sleep(Duration::from_millis(1));

@@ -43,6 +43,8 @@ pub struct Config {
     pub link_mtu: Option<u16>,
     /// How long after a change a new home asks the previous one. Ten minutes if absent.
     pub handover: Option<TimeSpan>,
+    /// A file, on every machine, with the secrets by which members prove themselves.
+    pub secret_file: Option<PathBuf>,
     /// The strategy's settings.
     #[serde(default, skip_serializing_if = "is_default")]
     pub tuning: Tuning,

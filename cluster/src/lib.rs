@@ -30,7 +30,7 @@ pub use http::{Certificate, HttpSettings};
 pub use http_origins::{OriginRoute, OriginTable};
 pub use members::{Members, Networks, Sender};
 pub use pins::Pins;
-pub use read::MAX_FILE_BYTES;
+pub use read::{MAX_FILE_BYTES, text_of};
 pub use routes::{Handover, Routes};
 pub use rules::{
     FieldEdits, KeyPurge, Keys, Rule, RuleMatcher, RuleSet, RuleSettings, is_about_one_request,

@@ -19,6 +19,28 @@ pub enum Sender {
     Node(NodeId),
 }
 
+impl Sender {
+    /// The address that members know it by, in the file that it is of.
+    #[inline]
+    pub fn address(self, config: &Config) -> SocketAddr {
+        match self {
+            Self::Router(index) => config.routers[index].member_address(),
+            Self::Node(node) => config.node(node).listen,
+        }
+    }
+}
+
+impl Config {
+    /// What is exposed if the members have no secret, if any request comes to them over TLS.
+    pub fn clear_relay_warning(&self) -> Option<String> {
+        let secure = self.nodes.iter().find(|node| node.https.is_some());
+        let name = &secure.filter(|_| self.nodes.len() > 1)?.name;
+        Some(format!(
+            "requests that come to {name} over TLS are relayed to other nodes in the clear, cookies and all"
+        ))
+    }
+}
+
 /// The addresses of a cluster's members and clients.
 pub struct Members {
     by_address: FxHashMap<SocketAddr, Sender>,

@@ -63,7 +63,8 @@ pub(crate) fn in_file<T>(
         })
 }
 
-pub(crate) fn text_of(bytes: &[u8]) -> Result<Cow<'_, str>, ConfigError> {
+/// A file's text, from UTF-8 or UTF-16 and with any line ends.
+pub fn text_of(bytes: &[u8]) -> Result<Cow<'_, str>, ConfigError> {
     let text = decode(bytes)?;
     Ok(if text.contains('\r') {
         text.replace("\r\n", "\n").replace('\r', "\n").into()

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use cluster::Config;
+use cluster_secret::Secrets;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
@@ -26,11 +27,23 @@ const PREFIX_PATIENCE: Duration = Duration::from_mins(5);
 pub struct Fleet {
     members: Vec<Contact>,
     token: Option<Token>,
+    /// Empty for an operator, who has only the token.
+    secrets: Secrets,
 }
 
 impl Fleet {
-    pub(crate) fn new(members: Vec<Contact>, token: Option<Token>) -> Self {
-        Self { members, token }
+    fn new(members: Vec<Contact>, token: Option<Token>) -> Self {
+        Self::within(members, token, &Secrets::default())
+    }
+
+    /// The members as one of them calls on the others.
+    pub(crate) fn within(members: Vec<Contact>, token: Option<Token>, secrets: &Secrets) -> Self {
+        let secrets = secrets.clone();
+        Self {
+            members,
+            token,
+            secrets,
+        }
     }
 
     /// The members that a cluster file lists.
@@ -42,11 +55,12 @@ impl Fleet {
     /// The members known to the one whose admin API is at `address`, or at the default address.
     pub fn around(address: Option<SocketAddr>) -> Result<Self> {
         let (address, token) = (address.unwrap_or(DEFAULT_ADDRESS), Token::find(None)?);
-        let Roster { name, mut members } = Client::new(token.clone(), STATUS_PATIENCE)
-            .ask(address, "/v1/members")
-            .with_context(|| {
-                format!("cannot reach a member at {address} (see --admin and --config)")
-            })?;
+        let Roster { name, mut members } =
+            Client::new(token.clone(), Secrets::default(), STATUS_PATIENCE)
+                .ask(address, "/v1/members")
+                .with_context(|| {
+                    format!("cannot reach a member at {address} (see --admin and --config)")
+                })?;
         for member in members.iter_mut().filter(|member| member.name == name) {
             member.admin = vec![address];
         }
@@ -159,7 +173,7 @@ impl Fleet {
     }
 
     fn client(&self, patience: Duration) -> Client {
-        Client::new(self.token.clone(), patience)
+        Client::new(self.token.clone(), self.secrets.clone(), patience)
     }
 
     /// Asks the members with `role`, or all, except those that `outcome` has already seen fail.

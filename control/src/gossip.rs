@@ -4,6 +4,7 @@ use std::thread;
 use std::time::Duration;
 
 use cluster::Config;
+use cluster_secret::Secrets;
 
 use crate::admin::Token;
 use crate::drain_log::DrainLog;
@@ -33,7 +34,8 @@ pub(crate) fn run(running: &RunningMember) {
 pub(crate) fn exchange(running: &RunningMember, fanout: Fanout) {
     let (in_force, name) = (running.in_force(), &running.identity.name);
     let (config, known) = (&in_force.revision.written, running.drain_log());
-    let logs = fetch(config, name, in_force.token, &known, fanout);
+    let secrets = &running.identity.secret_file.secrets;
+    let logs = fetch(config, name, in_force.token, secrets, &known, fanout);
     if let Err(error) = running.merge_drains(logs) {
         tracing::warn!(cause = %format!("{error:#}"), "cannot take up another member's drains");
     }
@@ -44,6 +46,7 @@ pub(crate) fn fetch(
     config: &Config,
     name: &str,
     token: Option<Token>,
+    secrets: &Secrets,
     known: &DrainLog,
     Fanout(count, patience): Fanout,
 ) -> Vec<DrainLog> {
@@ -51,5 +54,5 @@ pub(crate) fn fetch(
     others.retain(|member| member.name != name);
     fastrand::shuffle(&mut others);
     others.truncate(count);
-    Fleet::new(others, token).drain_logs(known, patience)
+    Fleet::within(others, token, secrets).drain_logs(known, patience)
 }

@@ -24,6 +24,8 @@ mod reload;
 mod revision;
 mod running;
 mod saved;
+mod secret_file;
+mod secret_mismatch;
 mod source;
 mod status;
 
@@ -38,5 +40,6 @@ pub use outcome::{Failure, Outcome};
 pub use overview::{Overview, Row, State, percent};
 pub use process::Process;
 pub use reload::reload;
+pub use secret_file::SecretStatus;
 pub use source::Source;
 pub use status::Status;

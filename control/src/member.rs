@@ -37,6 +37,8 @@ pub struct Report {
     pub xdp: Option<String>,
     /// The nodes that do not answer its probes.
     pub down: Vec<String>,
+    /// The members from whose addresses it gets only what its secrets refuse.
+    pub unproven: Vec<String>,
     /// The requests that a router has sent to each node.
     pub steered: BTreeMap<String, u64>,
     /// Its counts since it started.

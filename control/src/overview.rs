@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use crate::outcome::{Failure, Outcome};
-use crate::{Contact, Role, Status, Totals};
+use crate::{Contact, Role, Status, Totals, secret_mismatch};
 
 const HOT_NAMES: usize = 10;
 
@@ -65,6 +65,11 @@ impl Row {
         }
     }
 
+    /// The lines of its secret file, in short, or a dash.
+    pub fn secret(&self) -> String {
+        (self.status.as_ref()).map_or("-".to_owned(), |status| status.secret.summary())
+    }
+
     /// The revision that it runs, or a dash.
     pub fn revision(&self) -> &str {
         self.status.as_ref().map_or("-", |status| &status.revision)
@@ -115,6 +120,14 @@ impl Overview {
             }
         }
         nodes
+    }
+
+    /// The warnings of members that cannot hear each other for their secrets.
+    pub fn secret_mismatches(&self) -> Vec<String> {
+        let statuses = self.members.iter().filter_map(|row| row.status.as_ref());
+        let mut statuses: Vec<_> = statuses.collect();
+        statuses.sort_by_key(|status| &status.name);
+        secret_mismatch::find(&statuses)
     }
 
     pub(crate) fn new(contacts: &[Contact], answers: Outcome<Status>) -> Self {
@@ -222,6 +235,7 @@ fn warnings(statuses: &[&Status]) -> Vec<String> {
         name,
         refused,
         etcd_error,
+        secret,
         ..
     } in statuses
     {
@@ -229,7 +243,10 @@ fn warnings(statuses: &[&Status]) -> Vec<String> {
         warnings.extend(refused.iter().map(refusal));
         let loss = |cause| format!("{name} runs on its last good copy: {cause}");
         warnings.extend(etcd_error.iter().map(loss));
+        let kept = |cause| format!("{name} keeps its old secrets: {cause}");
+        warnings.extend(secret.refused.iter().map(kept));
     }
+    warnings.extend(secret_mismatch::find(statuses));
     let revisions: BTreeSet<_> = statuses.iter().map(|one| one.revision.as_str()).collect();
     if revisions.len() > 1 {
         let revisions = Vec::from_iter(revisions).join(", ");

@@ -11,6 +11,7 @@ use std::thread;
 
 use anyhow::{Context, Result};
 use cluster::{AdminAddress, Config};
+use cluster_secret::Secrets;
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -22,6 +23,7 @@ use crate::reload::{self, Request};
 use crate::revision::Revision;
 use crate::running::{Identity, InForce, RunningMember};
 use crate::saved::{Saved, StateFile};
+use crate::secret_file::SecretFile;
 use crate::status::SAMPLE_INTERVAL;
 use crate::{Contact, Etcd, Member, Role, Source, admin, gossip};
 
@@ -58,16 +60,24 @@ impl Process {
             Source::Etcd(etcd) => (None, newest_or_saved(etcd, &saved)?),
         };
         let address = Contact::admin_of(&revision.written, name, role)?;
+        let secret_file = SecretFile::open(&revision.written)?;
         let mut drain_log = DrainLog::default();
         if followed.is_some() {
-            drain_log = caught_up(&saved, &revision.written, name)?;
+            drain_log = caught_up(&saved, &revision.written, name, &secret_file.secrets)?;
             revision.drains = drain_log.drains(&revision.written);
             if revision.drains != saved.drains || drain_log != saved.drain_log {
                 // Should this fail, the next start works them out again.
                 let _ = state.write_log(&revision.drains, &drain_log);
             }
         }
-        let process = Self::with(name, role, Some((source, state)), revision, address)?;
+        let process = Self::with(
+            name,
+            role,
+            Some((source, state)),
+            revision,
+            address,
+            secret_file,
+        )?;
         Ok(Self {
             drain_log,
             followed,
@@ -90,8 +100,9 @@ impl Process {
             AdminAddress::Default([admin::DEFAULT_ADDRESS; 2]),
             AdminAddress::Given,
         );
+        let secret_file = SecretFile::open(&config)?;
         let revision = Revision::of_config(Arc::new(config), Drains::default())?;
-        let process = Self::with(&name, Role::Node, None, revision, address)?;
+        let process = Self::with(&name, Role::Node, None, revision, address, secret_file)?;
         Ok(Self {
             followed,
             ..process
@@ -104,6 +115,7 @@ impl Process {
         source: Option<(Source, StateFile)>,
         revision: Revision,
         address: AdminAddress,
+        secret_file: SecretFile,
     ) -> Result<Self> {
         let is_exposed = matches!(address, AdminAddress::Given(at) if !at.ip().is_loopback());
         let in_force = InForce::new(revision, is_exposed)?;
@@ -126,6 +138,7 @@ impl Process {
                 role,
                 source,
                 is_exposed,
+                secret_file,
             },
             in_force,
             drain_log: DrainLog::default(),
@@ -139,6 +152,11 @@ impl Process {
     /// The file to start on.
     pub fn config(&self) -> Arc<Config> {
         self.in_force.routes.config().clone()
+    }
+
+    /// The secrets to start on, which it keeps up to date.
+    pub fn secrets(&self) -> Secrets {
+        self.identity.secret_file.secrets.clone()
     }
 
     /// Follows the file and serves the admin API until SIGTERM or SIGINT.
@@ -180,12 +198,12 @@ impl Process {
 }
 
 /// The saved drains, with what the file and the other members have to say since.
-fn caught_up(saved: &Saved, config: &Config, name: &str) -> Result<DrainLog> {
+fn caught_up(saved: &Saved, config: &Config, name: &str, secrets: &Secrets) -> Result<DrainLog> {
     let mut log = saved.drain_log.clone();
     log.adopt(&saved.drains);
     log.follow(&saved.drains, config);
     let token = Token::find(config.admin.token_file.as_deref())?;
-    for theirs in gossip::fetch(config, name, token, &log, gossip::MANY) {
+    for theirs in gossip::fetch(config, name, token, secrets, &log, gossip::MANY) {
         log.merge(theirs, config);
     }
     Ok(log)
@@ -226,6 +244,12 @@ fn start_following(
     };
     spawn("history", Box::new(sample))?;
     let source = running.identity.source.as_ref();
+    if source.is_some() {
+        spawn(
+            "secret",
+            Box::new(|running| running.identity.secret_file.follow()),
+        )?;
+    }
     match (source.map(|(source, _)| source.clone()), followed) {
         (source, Some(file)) => {
             let follow = move |running: &_| follow::file(running, file, &hangups);

@@ -11,6 +11,7 @@ use crate::admin::Token;
 use crate::drain_log::{DrainLog, Stamp};
 use crate::revision::Revision;
 use crate::saved::StateFile;
+use crate::secret_file::SecretFile;
 use crate::status::History;
 use crate::{Contact, Member, Metrics, Role, Source, Status, gossip};
 
@@ -25,6 +26,7 @@ pub(crate) struct Identity {
     pub(crate) source: Option<(Source, StateFile)>,
     /// Whether the admin API listens beyond loopback.
     pub(crate) is_exposed: bool,
+    pub(crate) secret_file: SecretFile,
 }
 
 /// A revision, and what follows from it.
@@ -199,7 +201,7 @@ impl RunningMember {
         let admin = |config: &Config| Contact::admin_of(config, name, *role);
         let address = admin(new)?;
         if new != old {
-            self.member.apply(new.clone())?;
+            (self.identity.secret_file).switch(new, || self.member.apply(new.clone()))?;
             self.source_status.lock().applied += 1;
             let drained = drained(new).join(",");
             tracing::info!(revision = %next.revision.id, %drained, "applied the cluster file");
@@ -224,6 +226,7 @@ impl RunningMember {
             digest: crate::revision::digest(&in_force.revision.written).ok(),
             refused: source_status.refused,
             etcd_error: source_status.etcd_error,
+            secret: self.identity.secret_file.status(),
             drained: drained(config),
             predicted_hit_ratio: config.predicted.get("hit_ratio").copied(),
             recent,
@@ -282,6 +285,7 @@ impl RunningMember {
         if let Some(&ratio) = config.predicted.get("hit_ratio") {
             metrics.gauge("predicted_hit_ratio", "What the plan predicts.", ratio);
         }
+        self.identity.secret_file.status().measure(&mut metrics);
         self.member.measure(&mut metrics);
         metrics
     }

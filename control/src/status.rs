@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Demand, Report, Role, Totals};
+use crate::{Demand, Report, Role, SecretStatus, Totals};
 
 /// How often a member notes its totals, and how many such notes make the recent past.
 pub(crate) const SAMPLE_INTERVAL: Duration = Duration::from_secs(5);
@@ -31,6 +31,8 @@ pub struct Status {
     pub refused: Option<String>,
     /// Why it cannot follow etcd, if it cannot.
     pub etcd_error: Option<String>,
+    /// How it proves itself, and what proof it takes.
+    pub secret: SecretStatus,
     /// The nodes that it holds to be drained.
     pub drained: Vec<String>,
     /// What the planner predicted.

@@ -103,8 +103,7 @@ impl Control {
         if let Some(kernel) = &mut self.kernel {
             kernel.tick();
             if let Some(maps) = &mut kernel.program.hot {
-                self.hot
-                    .tick(maps, &self.steering, self.slow_path.member_socket());
+                self.hot.tick(maps, &self.steering, &self.slow_path.sealer);
             }
         }
         let next = self
@@ -131,9 +130,8 @@ impl Control {
         for (node, audit) in self.guard.audits(&audited_nodes, scope) {
             let to = audited_nodes[usize::from(node)].listen;
             let header = self.header_for_echo(node).with_client(to);
-            let message = [header.as_bytes(), audit::bytes(&audit)].concat();
             // The guard holds no loss against a node whose receipts it misses.
-            let _ = self.slow_path.member_socket().send_to(&message, to);
+            (self.slow_path.sealer).send(to, &[header.as_bytes(), audit::bytes(&audit)]);
         }
         Ok(())
     }
@@ -198,7 +196,7 @@ impl Control {
             _ => &[],
         };
         self.prober.probe(
-            self.slow_path.member_socket(),
+            &self.slow_path.sealer,
             self.steering.router.member_address(),
             &config.nodes,
             next_hops,
@@ -295,6 +293,7 @@ impl Control {
         self.put_in_force(steering)
             .inspect_err(|_| self.guard = guard)?;
         self.watch = watch;
+        self.slow_path.sealer.follow(config);
         // So that a new node need not wait for the next round.
         self.probe();
         Ok(())

@@ -3,9 +3,9 @@
 //! The Data comes from the node that the name is steered to. The kernel holds it on a [`Lease`],
 //! which only another answer from that node renews.
 
-use std::net::UdpSocket;
 use std::time::Duration;
 
+use cluster_secret::Sealer;
 use ndn::{Data, InterestBuilder, Name};
 use nix::time::{ClockId, clock_gettime};
 use router_common::envelope::{Envelope, op};
@@ -65,7 +65,7 @@ fn largest_data(steering: &Steering) -> usize {
 }
 
 impl HotNames {
-    pub(crate) fn tick(&mut self, maps: &mut HotMaps, steering: &Steering, socket: &UdpSocket) {
+    pub(crate) fn tick(&mut self, maps: &mut HotMaps, steering: &Steering, sealer: &Sealer) {
         let now = now_ns();
         let mut sampled_hot = Vec::new();
         maps.take_samples(|hash, name| {
@@ -97,7 +97,7 @@ impl HotNames {
             self.rank(maps, steering.router.hot_entries.unwrap_or(0).into(), now);
             self.spread(maps, steering, now);
         }
-        self.peek(steering, socket);
+        self.peek(steering, sealer);
     }
 
     /// How soon [`Self::tick`] is needed again, if there are leases to renew.
@@ -156,7 +156,7 @@ impl HotNames {
         }
     }
 
-    fn peek(&mut self, steering: &Steering, socket: &UdpSocket) {
+    fn peek(&mut self, steering: &Steering, sealer: &Sealer) {
         let now = now_ns();
         let due = self.winners.iter().filter_map(|&hash| {
             let tracked = self.tracked.get(&hash)?;
@@ -180,10 +180,9 @@ impl HotNames {
                     header.as_bytes(),
                     envelope.as_bytes(),
                     &interest.encode(&name),
-                ]
-                .concat();
+                ];
                 // One that is lost is asked again.
-                let _ = socket.send_to(&message, steering.routes.config().node(node).listen);
+                sealer.send(steering.routes.config().node(node).listen, &message);
             }
         }
     }

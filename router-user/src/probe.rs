@@ -1,8 +1,9 @@
 //! Sends health probes the way that requests go.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 
+use cluster_secret::Sealer;
 use datapath::NextHop;
 use nix::sys::socket::{LinkAddr, MsgFlags, SockaddrLike, sendto};
 use router_common::{audit, header};
@@ -30,7 +31,7 @@ impl Prober {
     /// Probes each node once. One that cannot be sent goes unanswered, which says enough.
     pub(crate) fn probe(
         &mut self,
-        socket: &UdpSocket,
+        sealer: &Sealer,
         router: SocketAddr,
         nodes: &[cluster::Node],
         next_hops: &[Option<NextHop>],
@@ -49,9 +50,12 @@ impl Prober {
                 .zip(next_hop.filter(|&next_hop| next_hop != NextHop::LOCAL))
             {
                 Some((frames, next_hop)) => {
-                    send_frame(frames, &next_hop, from, node.listen, &probe);
+                    let mut probe = probe.to_vec();
+                    if sealer.seal(node.listen, &mut probe) {
+                        send_frame(frames, &next_hop, from, node.listen, &probe);
+                    }
                 }
-                None => drop(socket.send_to(&probe, node.listen)),
+                None => sealer.send(node.listen, &[&probe]),
             }
         }
     }

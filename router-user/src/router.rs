@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use cluster::{Config, HealthWatch, Routes};
+use cluster_secret::{Sealer, Secrets};
 use datapath::{Fault, Trouble};
 use ndn::Name;
 use parking_lot::Mutex;
@@ -55,7 +56,12 @@ pub struct RouterStats {
 impl Router {
     /// Starts the router `name`, and returns once it knows which nodes are up and steers by that.
     /// While none is, requests go to `last_resort`, which answers as a node does.
-    pub fn start(config: Arc<Config>, name: &str, last_resort: Option<SocketAddr>) -> Result<Self> {
+    pub fn start(
+        config: Arc<Config>,
+        name: &str,
+        last_resort: Option<SocketAddr>,
+        secrets: Secrets,
+    ) -> Result<Self> {
         let watch = HealthWatch::new(config.clone());
         let steering = Steering::new(Routes::new(config), name, watch.answers(), None)?;
         let (notices, received) = mpsc::sync_channel(MAX_NOTICES);
@@ -63,6 +69,7 @@ impl Router {
             Arc::new(steering),
             last_resort,
             notices.clone(),
+            secrets,
         )?);
         let mut router = Self {
             control: Arc::new(Mutex::new(Control::new(slow_path.clone(), watch)?)),
@@ -120,6 +127,16 @@ impl Router {
             .and_then(|kernel| kernel.program.hot.as_ref());
         maps.map(|maps| control.hot.answered(maps))
             .unwrap_or_default()
+    }
+
+    /// Its sessions with the nodes, and its secrets.
+    pub fn sealer(&self) -> &Sealer {
+        &self.slow_path.sealer
+    }
+
+    /// The cluster file in force.
+    pub fn config(&self) -> Arc<Config> {
+        self.slow_path.steering.lock().routes.config().clone()
     }
 
     /// Its counters.

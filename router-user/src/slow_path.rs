@@ -9,7 +9,8 @@ use std::sync::mpsc::SyncSender;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use cluster::{Router, Sender};
+use cluster::{NodeId, Router, Sender};
+use cluster_secret::{Sealer, Secrets, needs_seal};
 use ndn::Reassembler;
 use ndn::link::{self, LpPacket};
 use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg};
@@ -33,6 +34,8 @@ pub(crate) struct SlowPath {
     /// Set while `ndn_ethernet` is on.
     pub(crate) ethernet: RwLock<Option<Arc<EthernetSocket>>>,
     pub(crate) steering: Mutex<Arc<Steering>>,
+    /// What every datagram to or from a node goes through, but for those that XDP makes too.
+    pub(crate) sealer: Arc<Sealer>,
     pub(crate) counts: [AtomicU64; Reason::ALL.len()],
     /// Takes the requests while no node is up.
     last_resort: Option<SocketAddr>,
@@ -51,6 +54,8 @@ pub(crate) struct Outboxes {
     pub(crate) clients: Outbox,
     pub(crate) members: Outbox,
     stations: Outbox,
+    /// Room for a datagram whose seal is taken off.
+    opened: Vec<u8>,
 }
 
 /// `is_early` lets it bind an address that the machine is yet to be given.
@@ -74,11 +79,15 @@ impl SlowPath {
         steering: Arc<Steering>,
         last_resort: Option<SocketAddr>,
         notices: SyncSender<Notice>,
+        secrets: Secrets,
     ) -> Result<Self> {
         let (listen, has_own) = (steering.router.listen, steering.router.address.is_some());
         let own = has_own.then(|| bind(steering.router.member_address(), false));
         let sockets = [bind(listen, has_own)].into_iter().chain(own);
-        let sockets = sockets.collect::<Result<_>>()?;
+        let sockets: Vec<_> = sockets.collect::<Result<_>>()?;
+        let own = steering.router.member_address();
+        let sealer = Arc::new(Sealer::new(secrets, own, steering.routes.config()));
+        sealer.attach(sockets[sockets.len() - 1].try_clone()?);
         let raw = Socket::new(
             Domain::for_address(listen),
             Type::RAW,
@@ -88,6 +97,7 @@ impl SlowPath {
             sockets,
             ethernet: RwLock::default(),
             steering: Mutex::new(steering),
+            sealer,
             counts: Default::default(),
             last_resort,
             raw: raw.ok(),
@@ -114,7 +124,7 @@ impl SlowPath {
     }
 
     /// The socket that members know the router by.
-    pub(crate) fn member_socket(&self) -> &UdpSocket {
+    fn member_socket(&self) -> &UdpSocket {
         &self.sockets[self.sockets.len() - 1]
     }
 
@@ -305,6 +315,27 @@ impl SlowPath {
             _ if self.last_resort == Some(from) => None,
             _ => return Err(Reason::NotAMember),
         };
+        // The last resort is part of this process, and can only have replies passed on.
+        if node.is_none() || !needs_seal(bytes) {
+            return self.member_message(steering, (from, node), bytes, outbox);
+        }
+        let mut opened = std::mem::take(&mut outbox.opened);
+        let outcome = match self.sealer.open(from, bytes, &mut opened) {
+            Ok(Some(bytes)) => self.member_message(steering, (from, node), bytes, outbox),
+            Ok(None) => Ok(Reason::MemberMessage),
+            Err(_) => Err(Reason::NotAMember),
+        };
+        outbox.opened = opened;
+        outcome
+    }
+
+    fn member_message(
+        &self,
+        steering: &Steering,
+        (from, node): (SocketAddr, Option<NodeId>),
+        bytes: &[u8],
+        outbox: &mut Outboxes,
+    ) -> Result<Reason, Reason> {
         let (header, body) = Header::split(bytes).ok_or(Reason::Malformed)?;
         match (header.kind, node) {
             (kind::REPLY, _) if header.is_ethernet() => self.reply(steering, header, body, outbox),
@@ -342,7 +373,7 @@ impl SlowPath {
                 let echo: Echo = audit::read(body).ok_or(Reason::Malformed)?;
                 if echo.is_returning == 0 {
                     let (head, echo) = (Header::new(kind::ECHO, 0), echo.returning());
-                    (outbox.members).push(from, head.as_bytes(), audit::bytes(&echo));
+                    (self.sealer).send(from, &[head.as_bytes(), audit::bytes(&echo)]);
                 } else {
                     let _ = self.notices.try_send(Notice::Echo(echo));
                 }

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use anyhow::Result;
-use control::{Overview, percent};
+use control::{Overview, SecretStatus, percent};
 use output::{Row, table};
 
 use super::{ClusterArgs, name_failures, print};
@@ -34,8 +34,13 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 }
 
 fn describe(overview: &Overview) -> Result<String> {
+    let mut statuses = overview
+        .members
+        .iter()
+        .filter_map(|row| row.status.as_ref());
+    let has_secret = statuses.any(|status| status.secret != SecretStatus::default());
     let row = |member: &control::Row| {
-        Row::default()
+        let row = Row::default()
             .with("name", member.contact.name.as_str())
             .with("role", member.contact.role.label())
             .with("address", member.contact.listen.to_string())
@@ -44,7 +49,12 @@ fn describe(overview: &Overview) -> Result<String> {
             .with("requests/s", member.rate_text())
             .with("hit_ratio", percent(member.hit_ratio))
             .with("detail", member.detail())
-            .with("revision", member.revision())
+            .with("revision", member.revision());
+        if has_secret {
+            row.with("secret", member.secret())
+        } else {
+            row
+        }
     };
     let mut text = table(&overview.members.iter().map(row).collect::<Vec<_>>());
     write!(text, "\nhit ratio {}", percent(overview.hit_ratio))?;

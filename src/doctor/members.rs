@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use cluster::{Config, Routes};
 use control::{Fleet, Overview, Row, State};
 
-use super::{Findings, path};
+use super::{Findings, path, secret};
 
 /// Connecting a UDP socket looks the route up and sends nothing.
 fn has_route(to: SocketAddr) -> bool {
@@ -67,7 +67,9 @@ pub(super) fn check(routes: &Routes, findings: &mut Findings) {
     for row in &overview.members {
         member(row, overview, findings);
     }
-    for warning in overview.warnings.iter().skip(troubles) {
+    let mismatches = secret::members(overview, findings);
+    let others = overview.warnings.iter().skip(troubles);
+    for warning in others.filter(|warning| !mismatches.contains(warning)) {
         findings.warn(
             "members",
             warning,

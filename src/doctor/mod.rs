@@ -6,6 +6,7 @@ mod members;
 mod offloads;
 mod owners;
 mod path;
+mod secret;
 
 use std::fmt::{Display, Write};
 use std::net::IpAddr;
@@ -165,6 +166,7 @@ fn cluster(routes: &Routes, only: Option<&str>, findings: &mut Findings) -> Resu
         }
     }
     links::reverse_path(&network, config, findings);
+    secret::file(config, findings);
     members::check(routes, findings);
     Ok(())
 }

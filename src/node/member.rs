@@ -10,10 +10,11 @@ use cache_node::Node;
 use cache_node::invalidation::{Invalidations, PurgeOrder, Scope};
 use cache_store::{Store, now_ms};
 use cluster::{Config, HOT_NAME_LEASE, Router};
+use cluster_secret::Secrets;
 use control::{Demand, Member, Metrics, Purge, Report, Target, Totals, Trouble};
 use datapath::Fault;
 
-use crate::troubles;
+use crate::{sealing, troubles};
 
 pub(super) struct NodeMember {
     name: String,
@@ -24,11 +25,16 @@ pub(super) struct NodeMember {
 }
 
 impl NodeMember {
-    pub(super) fn start(config: Arc<Config>, name: &str, is_member: bool) -> Result<Self> {
+    pub(super) fn start(
+        config: Arc<Config>,
+        name: &str,
+        is_member: bool,
+        secrets: Secrets,
+    ) -> Result<Self> {
         let serves_http = config.serves_http();
-        let mut node = Node::open(config, name)?;
+        let mut node = Node::open(config, name, secrets)?;
         let ndn = cache_ndn::Server::start(node.core().clone())?;
-        node.start_monitor(ndn.probe_socket()?)?;
+        node.start_monitor()?;
         if let Some(address) = ndn.address() {
             let stats = ndn.stats();
             let (shards, io_uring) = (stats.requests_by_shard.len(), stats.io_uring);
@@ -299,6 +305,7 @@ impl Member for NodeMember {
             down: down
                 .map(|id| routes.config().node(id).name.clone())
                 .collect(),
+            unproven: sealing::unproven(self.node.core().sealer(), routes.config()),
             totals: Totals {
                 requests: stats.get(Counter::Requests)
                     + stats.get(Counter::MemberRequests)
@@ -327,6 +334,7 @@ impl Member for NodeMember {
     fn measure(&self, metrics: &mut Metrics) {
         self.measure_ndn(metrics);
         self.measure_invalidations(metrics);
+        sealing::measure(self.node.core().sealer(), metrics);
         if let Some(stats) = self.http_stats() {
             measure_http(&stats, metrics);
         }

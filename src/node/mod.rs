@@ -60,7 +60,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 }
 
 fn run_until_stopped(process: Process, name: &str, is_member: bool) -> Result<()> {
-    let member = Arc::new(NodeMember::start(process.config(), name, is_member)?);
+    let member = Arc::new(NodeMember::start(
+        process.config(),
+        name,
+        is_member,
+        process.secrets(),
+    )?);
     process.run(member.clone())?;
     member.shutdown()
 }

@@ -11,6 +11,7 @@ use std::time::Duration;
 use cache_ndn::Server;
 use cache_node::Node;
 use cluster::{Config, OriginUrl};
+use cluster_secret::Secrets;
 use router_common::envelope::Envelope;
 use router_common::header::{Header, kind};
 use tempfile::TempDir;
@@ -76,9 +77,10 @@ impl Cluster {
             for (other, node) in own.nodes.iter_mut().enumerate() {
                 node.listen = relay.address_of(other, me);
             }
-            let mut node = Node::open(Arc::new(own), &config.nodes[me].name).unwrap();
+            let mut node =
+                Node::open(Arc::new(own), &config.nodes[me].name, Secrets::default()).unwrap();
             let server = Server::start(node.core().clone()).unwrap();
-            node.start_monitor(server.probe_socket().unwrap()).unwrap();
+            node.start_monitor().unwrap();
             (server, node)
         };
         let threads = (0..config.nodes.len()).map(carry).collect();

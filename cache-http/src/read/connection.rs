@@ -11,6 +11,7 @@ use super::activity::Mark;
 use super::buffers::{Stream, read_more, write_rest};
 use super::fast_path;
 use super::http1::{self, Next};
+use super::member::{self, MemberStream};
 use super::peer::{MAX_HEAD_BYTES, Peer, Port};
 use super::plain_hit::Turn;
 use super::socket::Socket;
@@ -33,8 +34,18 @@ pub(super) async fn serve(peer: Rc<Peer>, mut socket: Socket) {
     if peer.port == Port::Https {
         // Boxed, so that plain connections do not pay for its size.
         Box::pin(serve_tls(peer, socket)).await;
+    } else if peer.port == Port::Members {
+        Box::pin(serve_member(peer, socket)).await;
     } else {
         serve_stream(&peer, socket).await;
+    }
+}
+
+async fn serve_member(peer: Rc<Peer>, socket: Socket) {
+    match member::accept(&peer.worker, &peer.proof, socket).await {
+        Some(MemberStream::Plain(socket)) => serve_stream(&peer, socket).await,
+        Some(MemberStream::Tls(stream)) => serve_stream(&peer, *stream).await,
+        None => {}
     }
 }
 

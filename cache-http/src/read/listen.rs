@@ -17,6 +17,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::activity::Activity;
 use super::connection;
+use super::member::Proof;
 use super::peer::{Peer, Port};
 use super::socket::Socket;
 use super::table::{TICK, Table};
@@ -148,6 +149,7 @@ impl Connections {
                 .counters
                 .add(Counter::NotAMember, self.members.close_refused());
         }
+        (worker.tally.counters).add(Counter::NotAMember, self.members.close_unproven());
         worker.tally.counters.add(Counter::TimedOut, closed);
         worker.flush();
     }
@@ -190,6 +192,7 @@ impl Connections {
             address,
             source: Client::direct(address, port == Port::Https).into(),
             activity,
+            proof: Proof::default(),
         });
         let task = tokio::task::spawn_local(connection::serve(peer.clone(), socket));
         table.add(peer, task.abort_handle());

@@ -11,6 +11,7 @@ mod http1;
 mod http2;
 mod http2_targets;
 pub(crate) mod listen;
+mod member;
 mod peer;
 mod plain_hit;
 mod proxy_protocol;

@@ -8,6 +8,7 @@ use cache_node::Snapshot;
 use cache_policy::strategy::Note;
 
 use super::activity::Activity;
+use super::member::Proof;
 use crate::counters::Counter;
 use crate::http1::head::{MAX_FIELDS, MAX_MEMBER_FIELDS};
 use crate::proxied::Client;
@@ -35,6 +36,7 @@ pub(super) struct Peer {
     /// The same, or whom the PROXY protocol has named.
     pub(super) source: Cell<Client>,
     pub(super) activity: Rc<Activity>,
+    pub(super) proof: Proof,
 }
 
 /// Who sent one request, and what for.
@@ -65,8 +67,11 @@ impl Port {
 }
 
 impl Peer {
-    /// Why it may not stay connected, if its PROXY header or a change of the cluster file says so.
+    /// Why it may not stay connected, if its PROXY header or a change of either file says so.
     pub(super) fn refusal(&self) -> Option<Counter> {
+        if self.proof.is_void(&self.worker) {
+            return Some(Counter::NotAMember);
+        }
         let (upstream, source) = (self.worker.upstream(), self.source.get().address);
         if !self.may_name_source(&upstream.setup) {
             return Some(Counter::NotAllowed);
@@ -106,7 +111,7 @@ impl Peer {
     pub(super) fn allows(&self, setup: &Setup, sender: Sender) -> bool {
         self.worker.strategy(|_, snapshot| match sender.client {
             Some(client) => snapshot.members.allows(client.address) && self.may_name_source(setup),
-            None => snapshot.members.has_ip(self.address),
+            None => snapshot.members.has_ip(self.address) && !self.proof.is_void(&self.worker),
         })
     }
 

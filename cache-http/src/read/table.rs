@@ -72,6 +72,11 @@ impl Table {
         self.close(|_, peer| peer.refusal().is_some())
     }
 
+    /// Lets one tick pass for the members' connections whose secret has been dropped.
+    pub(super) fn close_unproven(&mut self) -> u64 {
+        self.close(|_, peer| (peer.proof).tick(&peer.worker, peer.activity.responses.get() > 0))
+    }
+
     pub(super) fn close_idle(&mut self) {
         // A tick of quiet lets the end of the last response leave HTTP/2's buffer.
         self.close(|_, Peer { activity, .. }| {

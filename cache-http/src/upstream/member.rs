@@ -1,8 +1,11 @@
-//! A request to another node: plain HTTP/1.1 with one more field, on the members' port.
+//! A request to another node: HTTP/1.1 with one more field, on the members' port, and inside TLS if
+//! the cluster has a secret.
 
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
+
+use cluster_secret::Service;
 
 use super::addresses::Addresses;
 use super::exchange::{self, Limits};
@@ -21,6 +24,24 @@ const BRIEF_TIMEOUT: Duration = Duration::from_secs(2);
 /// Beyond the origins' timeouts, so that the node nearest to them gives up first.
 const GRACE: Duration = Duration::from_secs(5);
 
+fn pool_of(upstream: &Upstream, node: SocketAddr) -> Rc<Pool> {
+    let (setup, keyring) = (&upstream.setup, upstream.secrets().keyring());
+    upstream.follow(&keyring);
+    let new_pool = || {
+        let addresses = Addresses::new(node.ip().to_string(), node.port());
+        // Members know each other by address.
+        Pool::new(
+            addresses,
+            keyring.tls_client(Service::Node(node)),
+            Some(setup.node.listen.ip()),
+            CONNECT_TIMEOUT,
+            &setup.config.http,
+        )
+    };
+    let mut pools = upstream.members.borrow_mut();
+    pools.entry(node).or_insert_with(new_pool).clone()
+}
+
 /// The node's answer, or `None` if it gave none while it was up.
 pub(crate) async fn send(
     upstream: &Upstream,
@@ -29,24 +50,7 @@ pub(crate) async fn send(
     purpose: Purpose,
     request: &UpstreamRequest<'_>,
 ) -> Option<Response> {
-    let (setup, settings) = (&upstream.setup, &upstream.setup.config.http);
-    let new_pool = || {
-        let addresses = Addresses::new(node.ip().to_string(), node.port());
-        // Members know each other by address.
-        Pool::new(
-            addresses,
-            None,
-            Some(setup.node.listen.ip()),
-            CONNECT_TIMEOUT,
-            settings,
-        )
-    };
-    let pool = upstream
-        .members
-        .borrow_mut()
-        .entry(node)
-        .or_insert_with(new_pool)
-        .clone();
+    let (settings, pool) = (&upstream.setup.config.http, pool_of(upstream, node));
     let mut headers = request.headers.clone();
     headers.set(PURPOSE_FIELD, purpose.to_field(request.url.is_secure()));
     if let Some(names) = request.removed_cookies {

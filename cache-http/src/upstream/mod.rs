@@ -21,6 +21,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cluster::{HttpUrl, RuleMatcher, RuleSettings};
+use cluster_secret::{Credential, Keyring, Secrets};
 use http::{Method, StatusCode};
 
 use self::pool::Pool;
@@ -42,6 +43,8 @@ pub(crate) struct Upstream {
     /// By scheme and authority.
     origins: RefCell<HashMap<String, Rc<Pool>>>,
     members: RefCell<HashMap<SocketAddr, Rc<Pool>>>,
+    /// What the connections in `members` were made under.
+    members_credential: Cell<Credential>,
 }
 
 pub(crate) struct UpstreamRequest<'a> {
@@ -107,6 +110,7 @@ impl Upstream {
             loop_mark,
             origins: RefCell::default(),
             members: RefCell::default(),
+            members_credential: Cell::new(Credential::Plain),
         }
     }
 
@@ -116,8 +120,23 @@ impl Upstream {
         key::of(rules.key(url, &mut HttpUrl::default()))
     }
 
+    fn secrets(&self) -> &Secrets {
+        (self.setup.secrets.get()).expect("a setup that is in force has them")
+    }
+
+    /// Drops the connections to members that are not under what `keyring` sends with.
+    fn follow(&self, keyring: &Keyring) {
+        if self.members_credential.replace(keyring.sends()) != keyring.sends() {
+            self.members
+                .take()
+                .values()
+                .for_each(|pool| pool.close_all());
+        }
+    }
+
     /// Closes the connections that have been idle for too long, or that the other side has closed.
     pub(crate) fn close_idle(&self) {
+        self.follow(&self.secrets().keyring());
         let (origins, members) = (self.origins.borrow(), self.members.borrow());
         origins
             .values()

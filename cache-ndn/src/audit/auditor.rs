@@ -93,7 +93,7 @@ impl<'a> Auditor<'a> {
             ..open.audit
         };
         let header = Header::new(kind::RECEIPT, 0);
-        transport.send(
+        transport.send_to_member(
             open.face.ingress,
             &[header.as_bytes(), audit::bytes(&receipt)],
         );
@@ -110,8 +110,11 @@ impl<'a> Auditor<'a> {
         let own = transport.address();
         let [test, control] =
             [via::AF_XDP, via::SOCKET].map(|way| datagram_of(&Echo::new(own, [0; 2], way)));
-        if (transport.xsks()).is_some_and(|xsks| xsks.send(own, witness, [&test, &[]], batch.now)) {
-            transport.send(witness, &[&control]);
+        if let Some(test) = transport.sealed(witness, test)
+            && (transport.xsks())
+                .is_some_and(|xsks| xsks.send(own, witness, [&test, &[]], batch.now))
+        {
+            transport.send_to_member(witness, &[&control]);
         }
     }
 
@@ -129,7 +132,7 @@ impl<'a> Auditor<'a> {
             return Ok(());
         }
         batch.member(echo.asker())?;
-        transport.send(echo.asker(), &[&datagram_of(&echo.returning())]);
+        transport.send_to_member(echo.asker(), &[&datagram_of(&echo.returning())]);
         Ok(())
     }
 }
@@ -146,21 +149,19 @@ fn test_replies(transport: &mut Transport, batch: &Batch<'_>, open: &OpenAudit) 
     if let Some(direct) = path.direct_for_echoes()
         && audit.flags & flag::TEST_DIRECT != 0
     {
-        transport.send(audit.witness(), &[&echo(via::SOCKET)]);
-        if let Some(socket) = direct.udp {
-            transport.send_by(Target::new(socket, audit.witness()), &[&echo(via::DIRECT)]);
+        transport.send_to_member(audit.witness(), &[&echo(via::SOCKET)]);
+        if let Some(socket) = direct.udp
+            && let Some(echo) = transport.sealed(audit.witness(), echo(via::DIRECT))
+        {
+            transport.send_by(Target::new(socket, audit.witness()), &[&echo]);
         }
     }
     if audit.flags & flag::TEST_FRAME == 0 || replies_directly {
         return audit.flags & !flag::TEST_FRAME;
     }
-    // From the router's own address, since this machine may have the one that clients use.
-    face.send_to_xdp(
-        transport,
-        batch,
-        face.ingress,
-        &Headers::default(),
-        &echo(via::FRAME),
-    );
+    if let Some(echo) = transport.sealed(face.header.client(), echo(via::FRAME)) {
+        // From the router's own address, since this machine may have the one that clients use.
+        face.send_to_xdp(transport, batch, face.ingress, &Headers::default(), &echo);
+    }
     audit.flags
 }

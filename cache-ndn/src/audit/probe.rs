@@ -36,7 +36,7 @@ pub(crate) fn answer(
         path.inspect(|path| path.refuse_direct(false));
     }
     let header = Header::new(kind::PROBE_ACK, 0);
-    transport.send(
+    transport.send_to_member(
         prober,
         &[header.as_bytes(), &answer[..=usize::from(does_audit)]],
     );

@@ -171,7 +171,7 @@ pub(super) fn delegate(
         ..Envelope::new(op, ticket, request.hash)
     };
     envelope.token[..token.len()].copy_from_slice(token);
-    transport.send(member, &[header.as_bytes(), envelope.as_bytes(), interest]);
+    transport.send_to_member(member, &[header.as_bytes(), envelope.as_bytes(), interest]);
 }
 
 /// Sends a member Data that it did not ask for.
@@ -216,7 +216,7 @@ fn send_envelope(
         out.extend_from_slice(header.as_bytes());
         out.extend_from_slice(envelope.as_bytes());
     };
-    transport.send_payload(transport.to(member), head, payload);
+    transport.send_payload_to_member(member, head, payload);
 }
 
 impl Face for MemberFace {

@@ -153,7 +153,7 @@ impl SteeredFace {
             out.extend_from_slice(wrapper.as_bytes());
             headers.put_head(out, len);
         };
-        transport.send_payload(transport.to(self.ingress), head, payload);
+        transport.send_payload_to_member(self.ingress, head, payload);
     }
 
     /// Has the router's XDP program pass the datagram on, from `source`. XDP cannot put fragments

@@ -4,8 +4,8 @@ use ndn::Name;
 
 /// The longest prefix, which fits one page.
 pub(crate) const MAX_PREFIX_BYTES: usize = 1024;
-/// With the headers, a page fits IPv6's least MTU.
-const MAX_PAGE_BYTES: usize = 1180;
+/// With the headers and a seal, a page fits IPv6's least MTU.
+const MAX_PAGE_BYTES: usize = 1180 - cluster_secret::SEAL_BYTES;
 const PAGE: u8 = 0;
 const WANT: u8 = 1;
 

@@ -10,6 +10,7 @@ use ndn::Malformed;
 use router_common::header::{Header, MAGIC, kind};
 use router_common::{Span, packet};
 
+use super::gate;
 use crate::applications::StreamPacket;
 use crate::audit::{Auditor, probe, trial};
 use crate::batch::Batch;
@@ -35,6 +36,8 @@ pub(super) struct Demux<'a> {
     auditor: Auditor<'a>,
     core: &'a Core,
     shards: &'a Shards,
+    /// Room for a datagram whose seal is taken off.
+    opened: Vec<u8>,
 }
 
 impl<'a> Demux<'a> {
@@ -48,6 +51,7 @@ impl<'a> Demux<'a> {
             auditor: Auditor::new(shards),
             core,
             shards,
+            opened: Vec::new(),
         }
     }
 
@@ -57,17 +61,21 @@ impl<'a> Demux<'a> {
     }
 
     pub(super) fn receive_all(&mut self, batch: &Batch<'_>, inbox: &Inbox) {
+        let mut opened = std::mem::take(&mut self.opened);
         for group in inbox.groups(PREFETCHED) {
             if group.len() > 2 {
                 let names = group.clone().filter_map(|(_, bytes)| name_asked(bytes));
                 self.forwarder.prefetch(names);
             }
             for (arrival, bytes) in group {
-                if let Err(reason) = self.receive(batch, arrival, bytes) {
+                let admitted = gate::admit(self.core.sealer(), batch, arrival, bytes, &mut opened);
+                let receive = |bytes| self.receive(batch, arrival, bytes);
+                if let Err(reason) = admitted.and_then(|bytes| bytes.map_or(Ok(()), receive)) {
                     batch.count(reason);
                 }
             }
         }
+        self.opened = opened;
     }
 
     pub(super) fn take_message(&mut self, batch: &Batch<'_>, message: Message) {
@@ -161,7 +169,8 @@ impl<'a> Demux<'a> {
                 }
             }
             (kind::PREFIXES, Sender::Node(_)) => {
-                let reply = |bytes: &[u8]| transport.send(from, &[header.as_bytes(), bytes]);
+                let reply =
+                    |bytes: &[u8]| transport.send_to_member(from, &[header.as_bytes(), bytes]);
                 (batch.applications.rib).receive(canonical(from), body, batch.now, reply)?;
             }
             (kind::AUDIT, Sender::Router(router)) => {

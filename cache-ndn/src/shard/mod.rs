@@ -2,6 +2,7 @@
 
 mod demux;
 mod event_loop;
+mod gate;
 mod pool;
 
 pub(crate) use pool::Pool;

@@ -1,6 +1,6 @@
 //! Starts a thread for each shard, adds up their counts, and stops them.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
@@ -22,7 +22,6 @@ use crate::transport::{self, Sockets, Transport};
 /// The running shards. Dropping this stops them.
 pub(crate) struct Pool {
     address: SocketAddr,
-    socket: UdpSocket,
     shards: Arc<[ShardHandle]>,
     applications: Arc<Applications>,
     streams: Mutex<Option<Streams>>,
@@ -41,9 +40,9 @@ impl Pool {
         );
         let listeners = transport::listeners(node.listen, count)
             .with_context(|| format!("cannot listen on UDP {}", node.listen))?;
+        core.sealer().attach(listeners[0].try_clone()?);
         let mut pool = Self {
             address: listeners[0].local_addr()?,
-            socket: listeners[0].try_clone()?,
             shards: (0..count)
                 .map(|_| ShardHandle::new())
                 .collect::<nix::Result<_>>()?,
@@ -75,7 +74,8 @@ impl Pool {
                 let xsks = group.as_ref().map(|group| group.open(own_index, count));
                 let xsks =
                     xsks.and_then(|xsks| xsks.inspect_err(|error| refuse(&state, error)).ok()?);
-                let transport = Transport::new(sockets, xsks, routing.get().reply_paths.clone());
+                let reply_paths = routing.get().reply_paths.clone();
+                let transport = Transport::new(sockets, xsks, reply_paths, core.sealer().clone());
                 let routing = Latest::new(routing);
                 event_loop::run(
                     &core,
@@ -98,13 +98,7 @@ impl Pool {
         }
         if node.has_stream_faces() {
             let (shards, applications) = (&pool.shards, &pool.applications);
-            *pool.streams.lock() = Some(Streams::start(
-                core,
-                routing,
-                shards,
-                applications,
-                pool.socket()?,
-            )?);
+            *pool.streams.lock() = Some(Streams::start(core, routing, shards, applications)?);
         }
         Ok(pool)
     }
@@ -121,11 +115,6 @@ impl Pool {
 
     pub(crate) fn address(&self) -> SocketAddr {
         self.address
-    }
-
-    /// A socket that sends from the node's own address.
-    pub(crate) fn socket(&self) -> std::io::Result<UdpSocket> {
-        self.socket.try_clone()
     }
 
     pub(crate) fn stats(&self) -> Stats {

@@ -1,6 +1,5 @@
 //! Tells the other nodes of this one's prefixes.
 
-use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,17 +12,13 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(180);
 /// Makes one announcement of a burst of registrations.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 
-pub(super) async fn run(context: Arc<Context>, socket: UdpSocket) {
+pub(super) async fn run(context: Arc<Context>) {
     loop {
         let page = context.applications.rib.announcement(Instant::now());
-        let datagram = [Header::new(kind::PREFIXES, 0).as_bytes(), &page].concat();
+        let header = Header::new(kind::PREFIXES, 0);
         for node in context.core.snapshot().peers() {
             // One that is lost is made up for by the next.
-            let _ = socket2::SockRef::from(&socket).send_to_with_flags(
-                &datagram,
-                &node.into(),
-                libc::MSG_DONTWAIT,
-            );
+            (context.core.sealer()).send(node, &[header.as_bytes(), &page]);
         }
         sleep(SHORTEST_PAUSE).await;
         let _ = timeout(LONGEST_PAUSE, context.routes_changed.notified()).await;

@@ -14,7 +14,6 @@ mod locality;
 mod unix_socket;
 mod websocket;
 
-use std::net::UdpSocket;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
@@ -51,13 +50,12 @@ pub(crate) struct Streams {
 }
 
 impl Streams {
-    /// Listens where the node's table says. Announcements leave by `socket`.
+    /// Listens where the node's table says.
     pub(crate) fn start(
         core: &Arc<Core>,
         routing: &Arc<Published<Routing>>,
         shards: &Arc<[ShardHandle]>,
         applications: &Arc<Applications>,
-        socket: UdpSocket,
     ) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .max_blocking_threads(2)
@@ -82,7 +80,7 @@ impl Streams {
             tracing::info!(address, "listening for NDN applications");
         }
         runtime.spawn(listeners.run(context.clone()));
-        runtime.spawn(announcer::run(context, socket));
+        runtime.spawn(announcer::run(context));
         let (stop, stopped) = oneshot::channel();
         let run = move || _ = runtime.block_on(stopped);
         Ok(Self {

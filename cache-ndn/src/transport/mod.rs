@@ -8,6 +8,7 @@ mod path_mtu;
 mod receiver;
 mod recvmmsg;
 mod reply_paths;
+mod sealing;
 mod sockets;
 mod uring;
 
@@ -16,6 +17,7 @@ use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cluster_secret::Sealer;
 use datapath::XskQueues;
 use ndn::link::Headers;
 use router_common::ip;
@@ -42,7 +44,8 @@ pub(crate) struct Transport {
     outbox: Outbox,
     reply_paths: Arc<ReplyPaths>,
     path_mtus: PathMtus,
-    /// Room for link headers, or for a reply that must be cut up.
+    sealer: Arc<Sealer>,
+    /// Room for link headers, or for what must be cut up or sealed.
     scratch: Vec<u8>,
     marker: Marker,
     queues_read_at: Instant,
@@ -55,6 +58,7 @@ impl Transport {
         sockets: Sockets,
         xsks: Option<XskQueues>,
         reply_paths: Arc<ReplyPaths>,
+        sealer: Arc<Sealer>,
     ) -> Self {
         Self {
             sockets,
@@ -62,6 +66,7 @@ impl Transport {
             outbox: Outbox::default(),
             reply_paths,
             path_mtus: PathMtus::default(),
+            sealer,
             scratch: Vec::new(),
             marker: Marker::default(),
             queues_read_at: Instant::now(),
@@ -125,7 +130,7 @@ impl Transport {
         self.sockets.to(address)
     }
 
-    /// Sends a datagram of these parts from the node's own address.
+    /// Sends a datagram of these parts from the node's own address, with no seal.
     pub(crate) fn send(&mut self, to: SocketAddr, parts: &[&[u8]]) {
         self.send_by(self.to(to), parts);
     }
@@ -141,7 +146,7 @@ impl Transport {
 
     /// Sends a datagram of what `head` writes, then the payload, which is not copied if it is stored.
     #[inline]
-    pub(crate) fn send_payload(
+    fn send_payload(
         &mut self,
         target: Target,
         head: impl FnOnce(&mut Vec<u8>),

@@ -1,6 +1,6 @@
 //! A node's invalidations, as its servers and its admin API use them.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -8,6 +8,7 @@ use std::thread::Thread;
 use std::time::{Duration, Instant};
 
 use cache_store::now_ms;
+use cluster_secret::Sealer;
 use parking_lot::RwLock;
 use router_common::header::{Header, kind};
 use tokio::sync::Notify;
@@ -45,7 +46,7 @@ pub struct Invalidations {
     bans: Arc<Bans>,
     pub(super) trust: Trust,
     pub(super) progress: Notify,
-    pub(super) socket: OnceLock<UdpSocket>,
+    pub(super) sealer: OnceLock<Arc<Sealer>>,
     pub(super) ticker: OnceLock<Thread>,
     pub(super) sweep_thread: OnceLock<Thread>,
     removed: AtomicU64,
@@ -82,7 +83,7 @@ impl Invalidations {
             recent: RecentPurges::default(),
             trust: Trust::default(),
             progress: Notify::new(),
-            socket: OnceLock::new(),
+            sealer: OnceLock::new(),
             ticker: OnceLock::new(),
             sweep_thread: OnceLock::new(),
             removed: AtomicU64::new(0),
@@ -107,9 +108,7 @@ impl Invalidations {
         let header = Header::new(kind::INVALIDATIONS, 0);
         for (to, message) in state.replica.outbox.drain(..) {
             // What is lost is offered again.
-            let send =
-                |socket: &UdpSocket| socket.send_to(&[header.as_bytes(), &message].concat(), to);
-            self.socket.get().map(send);
+            (self.sealer.get()).inspect(|sealer| sealer.send(to, &[header.as_bytes(), &message]));
         }
         drop(state);
         self.progress.notify_waiters();

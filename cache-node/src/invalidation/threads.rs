@@ -1,11 +1,12 @@
 //! The threads that talk to the other nodes, write the journal and sweep the store.
 
 use std::io;
-use std::net::UdpSocket;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
+
+use cluster_secret::Sealer;
 
 use super::service::Invalidations;
 
@@ -23,10 +24,10 @@ pub(crate) struct Threads {
 impl Threads {
     pub(crate) fn start(
         invalidations: &Arc<Invalidations>,
-        socket: Option<UdpSocket>,
+        sealer: Option<Arc<Sealer>>,
     ) -> io::Result<Self> {
-        if let Some(socket) = socket {
-            let _ = invalidations.socket.set(socket);
+        if let Some(sealer) = sealer {
+            let _ = invalidations.sealer.set(sealer);
         }
         let mut threads = Self {
             invalidations: invalidations.clone(),

@@ -3,6 +3,7 @@
 mod access;
 mod client;
 mod contact;
+mod member_tls;
 mod response;
 mod routes;
 mod server;

@@ -132,7 +132,12 @@ impl Api {
             return overview.clone();
         }
         let in_force = self.running.in_force();
-        let fleet = Fleet::new(Contact::all(in_force.routes.config()), in_force.token);
+        let secrets = &self.running.identity.secret_file.secrets;
+        let fleet = Fleet::within(
+            Contact::all(in_force.routes.config()),
+            in_force.token,
+            secrets,
+        );
         let overview = Arc::new(fleet.overview_with(Some(&self.running.status())));
         *cached = Some((Instant::now(), overview.clone()));
         overview

@@ -16,9 +16,9 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-use super::access;
 use super::response::{Refusal, Response};
 use super::routes::Api;
+use super::{access, member_tls};
 use crate::running::RunningMember;
 
 const MAX_CONNECTIONS: usize = 128;
@@ -46,7 +46,7 @@ pub(crate) fn bind(address: AdminAddress) -> Result<Option<std::net::TcpListener
 }
 
 pub(crate) async fn serve(listener: TcpListener, running: Arc<RunningMember>) {
-    let api = Arc::new(Api::new(running));
+    let api = Arc::new(Api::new(running.clone()));
     let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
@@ -63,14 +63,23 @@ pub(crate) async fn serve(listener: TcpListener, running: Arc<RunningMember>) {
             let answer = answer(api.clone(), request);
             async { Ok::<_, Infallible>(answer.await.unwrap_or_else(Refusal::into_response)) }
         });
-        let connection = http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(READ_TIMEOUT)
-            .max_buf_size(MAX_HEAD_BYTES)
-            .serve_connection(TokioIo::new(stream), service);
+        let running = running.clone();
         tokio::spawn(async move {
+            let (secrets, name) = (
+                &running.identity.secret_file.secrets,
+                &running.identity.name,
+            );
             // A broken connection concerns its client alone.
-            let _ = timeout(CONNECTION_LIFE, connection).await;
+            if let Ok(Ok(stream)) =
+                timeout(READ_TIMEOUT, member_tls::accept(stream, secrets, name)).await
+            {
+                let connection = http1::Builder::new()
+                    .timer(TokioTimer::new())
+                    .header_read_timeout(READ_TIMEOUT)
+                    .max_buf_size(MAX_HEAD_BYTES)
+                    .serve_connection(TokioIo::new(stream), service);
+                let _ = timeout(CONNECTION_LIFE, connection).await;
+            }
             drop(permit);
         });
     }

@@ -184,7 +184,12 @@ impl Rig {
         let steering = Steering::new(self.routes.clone(), "r1", answers, None).unwrap();
         let mut on_loopback = steering.clone();
         on_loopback.router.listen = ([127, 0, 0, 1], 0).into();
-        let slow_path = SlowPath::new(Arc::new(on_loopback), None, mpsc::sync_channel(1).0);
+        let slow_path = SlowPath::new(
+            Arc::new(on_loopback),
+            None,
+            mpsc::sync_channel(1).0,
+            cluster_secret::Secrets::default(),
+        );
         (slow_path.unwrap(), steering)
     }
 

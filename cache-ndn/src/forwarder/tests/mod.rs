@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use cache_node::Node;
 use cache_policy::strategy::Note;
 use cluster::{Config, OriginUrl, Size};
+use cluster_secret::Secrets;
 use ndn::link::PitToken;
 use ndn::{Data, Interest};
 use tempfile::TempDir;
@@ -133,7 +134,7 @@ impl Rig {
             store.path().into(),
             Size(8 << 20),
         )];
-        let node = Node::open(config.into(), "n1").unwrap();
+        let node = Node::open(config.into(), "n1", Secrets::default()).unwrap();
         let dispatcher = Dispatcher::new(0, 1, |_, _| panic!("nothing here waits for a disk"));
         Self {
             forwarder: Forwarder::new(
