@@ -1,7 +1,7 @@
 //! Whether the secret file is fit for use here, and whether the members' secrets agree.
 
 use cluster::Config;
-use cluster_secret::{Keyring, is_open_to_all};
+use cluster_secret::{Credential, Keyring, is_open_to_all};
 use control::{Overview, SecretStatus};
 use datapath::is_local;
 
@@ -25,6 +25,11 @@ pub(super) fn file(config: &Config, findings: &mut Findings) {
         Ok(keyring) => {
             let status = SecretStatus::of(&keyring);
             let fact = format!("{shown} lists {}", status.summary());
+            let is_clear = keyring.sends() == Credential::Plain;
+            if let Some(fact) = config.clear_relay_warning().filter(|_| is_clear) {
+                let cure = "once every member lists a secret, make that the first line of the file";
+                findings.warn(CHECK, fact, cure);
+            }
             if status.accepts_plain() {
                 let fact = format!("{fact}, so an address still passes for a member");
                 let cure = "once every member sends with a secret, delete the line `plain`";

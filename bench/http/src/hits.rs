@@ -19,7 +19,7 @@ pub(crate) const SMALL: Objects = (1000, 1 << 10);
 pub(crate) const LARGE: Objects = (64, 1 << 20);
 /// Requests a second, which every peer keeps up with.
 const FIXED_RATE: u32 = 10_000;
-const FOREVER: Duration = Duration::from_mins(2);
+pub(crate) const FOREVER: Duration = Duration::from_mins(2);
 
 pub(crate) struct Bench {
     pub(crate) origin: Origin,
@@ -59,7 +59,7 @@ fn rates(turns: &[Turn]) -> Rounds {
     Rounds(turns.iter().map(Turn::rate).collect())
 }
 
-fn each((count, len): Objects, kind: Kind) -> impl Iterator<Item = Object> + Clone {
+pub(crate) fn each((count, len): Objects, kind: Kind) -> impl Iterator<Item = Object> + Clone {
     (0..count).map(move |number| Object { kind, len, number })
 }
 

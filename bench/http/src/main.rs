@@ -5,6 +5,7 @@ mod hits;
 mod load;
 mod origin;
 mod rules;
+mod secret;
 mod servers;
 mod traffic;
 
@@ -47,6 +48,8 @@ enum Part {
     Traffic,
     /// 1 KiB hits under 100 rules, and after purges of other tags
     Rules,
+    /// Hits that one node relays from another, with a secret and without
+    Secret,
 }
 
 fn main() -> Result<()> {
@@ -67,6 +70,9 @@ fn main() -> Result<()> {
     let turn = Duration::from_millis(args.turn_ms);
     if wants(Part::Rules) {
         rules::run(args.rounds, turn, [for_load, for_servers])?;
+    }
+    if wants(Part::Secret) {
+        secret::run(args.rounds, turn, [for_load, for_servers])?;
     }
     if ![Part::Small, Part::Large, Part::Connections, Part::Latency]
         .into_iter()

@@ -1,6 +1,7 @@
 //! What the benchmarks share: running the command, pinning, CPU time, memory and medians.
 
 mod memory_cap;
+mod secret;
 
 use std::ffi::OsStr;
 use std::fs;
@@ -15,6 +16,7 @@ use nix::unistd::Pid;
 use serde_json::Value;
 
 pub use memory_cap::MemoryCap;
+pub use secret::NodePair;
 
 /// One figure, measured in several rounds.
 #[derive(Clone, Debug, Default)]

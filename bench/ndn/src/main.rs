@@ -12,6 +12,7 @@ mod hits;
 mod latency;
 mod plan;
 mod responder;
+mod secret;
 mod steering;
 mod wire;
 
@@ -60,6 +61,8 @@ enum Command {
     Bulk,
     /// Building tables, each node's share, and the time to fail over
     Control,
+    /// Hits that one node asks of another, with a secret and without
+    Secret,
     /// Two machines: be the origin of the names that `load` asks for
     Origin { listen: SocketAddr },
     /// Two machines: be the bare responder, to measure beside
@@ -87,6 +90,7 @@ fn main() -> Result<()> {
         Some(Command::Latency) => &[latency::run],
         Some(Command::Bulk) => &[bulk::run],
         Some(Command::Control) => &[control::run],
+        Some(Command::Secret) => &[secret::run],
         None => &[
             cost::run,
             steering::run,
@@ -94,6 +98,7 @@ fn main() -> Result<()> {
             latency::run,
             bulk::run,
             control::run,
+            secret::run,
         ],
     };
     ensure!(
