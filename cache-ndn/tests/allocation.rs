@@ -41,7 +41,7 @@ fn a_hit_allocates_nothing() {
         Size(8 << 20),
     )];
     let mut node = Node::open(config.into(), "n1", Secrets::default()).unwrap();
-    let server = Server::start(node.core().clone()).unwrap();
+    let _server = Server::start(node.core().clone()).unwrap();
     node.start_monitor().unwrap();
     let (client, headers) = (
         Peer::default(),

@@ -6,12 +6,14 @@
 
 mod file;
 mod keyring;
+mod proof;
 mod secret;
 mod tls;
 mod udp;
 
 pub use file::is_open_to_all;
 pub use keyring::{Credential, Keyring, Secrets};
+pub use proof::Proof;
 pub use secret::Fingerprint;
 pub use tls::{Service, starts_tls};
 pub use udp::{Refusal, SEAL_BYTES, Sealer, needs_seal};

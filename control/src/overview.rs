@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use crate::outcome::{Failure, Outcome};
-use crate::{Contact, Role, Status, Totals, secret_mismatch};
+use crate::{Contact, Role, SecretStatus, Status, Totals, secret_mismatch};
 
 const HOT_NAMES: usize = 10;
 
@@ -120,6 +120,12 @@ impl Overview {
             }
         }
         nodes
+    }
+
+    /// Whether any member has a secret.
+    pub fn has_secret(&self) -> bool {
+        let mut statuses = self.members.iter().filter_map(|row| row.status.as_ref());
+        statuses.any(|status| status.secret != SecretStatus::default())
     }
 
     /// The warnings of members that cannot hear each other for their secrets.

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use anyhow::Result;
-use control::{Overview, SecretStatus, percent};
+use control::{Overview, percent};
 use output::{Row, table};
 
 use super::{ClusterArgs, name_failures, print};
@@ -34,11 +34,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 }
 
 fn describe(overview: &Overview) -> Result<String> {
-    let mut statuses = overview
-        .members
-        .iter()
-        .filter_map(|row| row.status.as_ref());
-    let has_secret = statuses.any(|status| status.secret != SecretStatus::default());
+    let has_secret = overview.has_secret();
     let row = |member: &control::Row| {
         let row = Row::default()
             .with("name", member.contact.name.as_str())

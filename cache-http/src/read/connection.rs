@@ -42,10 +42,13 @@ pub(super) async fn serve(peer: Rc<Peer>, mut socket: Socket) {
 }
 
 async fn serve_member(peer: Rc<Peer>, socket: Socket) {
-    match member::accept(&peer.worker, &peer.proof, socket).await {
-        Some(MemberStream::Plain(socket)) => serve_stream(&peer, socket).await,
-        Some(MemberStream::Tls(stream)) => serve_stream(&peer, *stream).await,
-        None => {}
+    let Some((stream, proof)) = member::accept(&peer.worker, socket).await else {
+        return;
+    };
+    peer.proof.get_or_init(|| proof);
+    match stream {
+        MemberStream::Plain(socket) => serve_stream(&peer, socket).await,
+        MemberStream::Tls(stream) => serve_stream(&peer, *stream).await,
     }
 }
 

@@ -1,5 +1,6 @@
 //! Accepts connections, deals them out to the threads, and runs each thread's share.
 
+use std::cell::OnceCell;
 use std::io::Write;
 use std::net::{self, IpAddr, SocketAddr};
 use std::rc::Rc;
@@ -17,7 +18,6 @@ use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::activity::Activity;
 use super::connection;
-use super::member::Proof;
 use super::peer::{Peer, Port};
 use super::socket::Socket;
 use super::table::{TICK, Table};
@@ -192,7 +192,7 @@ impl Connections {
             address,
             source: Client::direct(address, port == Port::Https).into(),
             activity,
-            proof: Proof::default(),
+            proof: OnceCell::new(),
         });
         let task = tokio::task::spawn_local(connection::serve(peer.clone(), socket));
         table.add(peer, task.abort_handle());

@@ -1,9 +1,8 @@
-//! How a connection to the members' port proves itself, and how long that proof holds.
+//! How a connection to the members' port proves itself.
 
-use std::cell::Cell;
 use std::io;
 
-use cluster_secret::{Credential, Keyring, Service, starts_tls};
+use cluster_secret::{Credential, Keyring, Proof, Service, starts_tls};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
@@ -12,43 +11,13 @@ use super::socket::Socket;
 use crate::counters::Counter;
 use crate::worker::Worker;
 
-/// For a response that is under way when its secret is dropped: half a minute.
-const GRACE_TICKS: u32 = 120;
-
 pub(super) enum MemberStream {
     Plain(Socket),
     Tls(Box<TlsStream<Socket>>),
 }
 
-/// What a member's connection was made under. A client's has none.
-#[derive(Default)]
-pub(super) struct Proof {
-    credential: Cell<Option<Credential>>,
-    void_ticks: Cell<u32>,
-}
-
-impl Proof {
-    /// Whether the secret file has dropped it.
-    #[inline]
-    pub(super) fn is_void(&self, worker: &Worker) -> bool {
-        let keyring = || worker.shared.core.secrets().keyring();
-        (self.credential.get()).is_some_and(|credential| !keyring().accepts(credential))
-    }
-
-    /// Lets one tick pass, and says whether the connection must now be closed.
-    pub(super) fn tick(&self, worker: &Worker, is_responding: bool) -> bool {
-        let is_void = self.is_void(worker);
-        self.void_ticks.update(|ticks| ticks + u32::from(is_void));
-        is_void && (!is_responding || self.void_ticks.get() > GRACE_TICKS)
-    }
-}
-
-/// Takes a new connection as far as its first request, and notes its `proof`. Counts a refusal.
-pub(super) async fn accept(
-    worker: &Worker,
-    proof: &Proof,
-    mut socket: Socket,
-) -> Option<MemberStream> {
+/// Takes a new connection as far as its first request. Counts a refusal.
+pub(super) async fn accept(worker: &Worker, mut socket: Socket) -> Option<(MemberStream, Proof)> {
     let secrets = worker.shared.core.secrets();
     let mut first = Vec::new();
     if secrets.keyring().has_secret() {
@@ -68,12 +37,12 @@ pub(super) async fn accept(
     } else {
         (MemberStream::Plain(socket), Credential::Plain)
     };
-    proof.credential.set(Some(credential));
-    if proof.is_void(worker) {
+    let proof = Proof::new(secrets.clone(), credential);
+    if proof.is_void() {
         worker.count(Counter::NotAMember);
         return None;
     }
-    Some(stream)
+    Some((stream, proof))
 }
 
 async fn shake_hands(

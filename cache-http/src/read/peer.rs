@@ -1,14 +1,14 @@
 //! One connection, as its requests see it.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::net::IpAddr;
 use std::rc::Rc;
 
 use cache_node::Snapshot;
 use cache_policy::strategy::Note;
+use cluster_secret::Proof;
 
 use super::activity::Activity;
-use super::member::Proof;
 use crate::counters::Counter;
 use crate::http1::head::{MAX_FIELDS, MAX_MEMBER_FIELDS};
 use crate::proxied::Client;
@@ -36,7 +36,8 @@ pub(super) struct Peer {
     /// The same, or whom the PROXY protocol has named.
     pub(super) source: Cell<Client>,
     pub(super) activity: Rc<Activity>,
-    pub(super) proof: Proof,
+    /// What a member's connection was made under.
+    pub(super) proof: OnceCell<Proof>,
 }
 
 /// Who sent one request, and what for.
@@ -69,7 +70,7 @@ impl Port {
 impl Peer {
     /// Why it may not stay connected, if its PROXY header or a change of either file says so.
     pub(super) fn refusal(&self) -> Option<Counter> {
-        if self.proof.is_void(&self.worker) {
+        if self.has_void_proof() {
             return Some(Counter::NotAMember);
         }
         let (upstream, source) = (self.worker.upstream(), self.source.get().address);
@@ -77,6 +78,11 @@ impl Peer {
             return Some(Counter::NotAllowed);
         }
         (self.worker).strategy(|_, snapshot| self.port.refusal(source, snapshot, &upstream.setup))
+    }
+
+    #[inline]
+    pub(super) fn has_void_proof(&self) -> bool {
+        self.proof.get().is_some_and(Proof::is_void)
     }
 
     #[inline]
@@ -111,7 +117,7 @@ impl Peer {
     pub(super) fn allows(&self, setup: &Setup, sender: Sender) -> bool {
         self.worker.strategy(|_, snapshot| match sender.client {
             Some(client) => snapshot.members.allows(client.address) && self.may_name_source(setup),
-            None => snapshot.members.has_ip(self.address) && !self.proof.is_void(&self.worker),
+            None => snapshot.members.has_ip(self.address) && !self.has_void_proof(),
         })
     }
 

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cluster::HttpSettings;
 use tokio::task::AbortHandle;
@@ -72,9 +72,13 @@ impl Table {
         self.close(|_, peer| peer.refusal().is_some())
     }
 
-    /// Lets one tick pass for the members' connections whose secret has been dropped.
+    /// Closes the members' connections whose secret has been dropped.
     pub(super) fn close_unproven(&mut self) -> u64 {
-        self.close(|_, peer| (peer.proof).tick(&peer.worker, peer.activity.responses.get() > 0))
+        let now = Instant::now();
+        self.close(|_, peer| match peer.activity.responses.get() {
+            0 => peer.has_void_proof(),
+            _ => (peer.proof.get()).is_some_and(|proof| proof.has_expired(now)),
+        })
     }
 
     pub(super) fn close_idle(&mut self) {

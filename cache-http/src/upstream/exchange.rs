@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::{Buf, Bytes, BytesMut};
+use cluster_secret::Proof;
 use futures_util::future::{LocalBoxFuture, OptionFuture};
 use futures_util::stream;
 use http::StatusCode;
@@ -41,6 +42,8 @@ pub(super) struct Limits {
     pub(super) max_fields: usize,
     /// For a node, which is waited for only while it is up.
     pub(super) is_up: Option<Rc<dyn Fn() -> bool>>,
+    /// For a node too, which is not read from long after its secret is dropped.
+    pub(super) proof: Option<Rc<Proof>>,
     /// For an origin, whose requests and bytes are counted.
     pub(super) origin_tally: Option<Arc<Tally>>,
 }
@@ -141,6 +144,9 @@ impl Exchange {
             self.unread.reserve(most);
         }
         let (start, silence) = (Instant::now(), self.limits.silence);
+        if (self.limits.proof.as_ref()).is_some_and(|proof| proof.has_expired(start.into())) {
+            return Err((Failure::TimedOut, "its secret was dropped".to_owned()));
+        }
         loop {
             let quiet = (self.progress.written_at.get())
                 .map_or(Duration::ZERO, |at| at.max(start).elapsed());

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cluster_secret::Service;
+use cluster_secret::{Proof, Service};
 
 use super::addresses::Addresses;
 use super::exchange::{self, Limits};
@@ -51,6 +51,10 @@ pub(crate) async fn send(
     request: &UpstreamRequest<'_>,
 ) -> Option<Response> {
     let (settings, pool) = (&upstream.setup.config.http, pool_of(upstream, node));
+    let proof = Proof::new(
+        upstream.secrets().clone(),
+        upstream.members_credential.get(),
+    );
     let mut headers = request.headers.clone();
     headers.set(PURPOSE_FIELD, purpose.to_field(request.url.is_secure()));
     if let Some(names) = request.removed_cookies {
@@ -66,6 +70,7 @@ pub(crate) async fn send(
         },
         max_fields: MAX_MEMBER_FIELDS,
         is_up: Some(is_up),
+        proof: Some(proof.into()),
         origin_tally: None,
     };
     let outcome = exchange::send(&pool, head.into(), request, limits).await;

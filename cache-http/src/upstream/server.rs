@@ -51,6 +51,7 @@ pub(super) async fn ask(
         silence: upstream.setup.config.http.origin_timeout.0,
         max_fields: MAX_FIELDS,
         is_up: None,
+        proof: None,
         origin_tally: Some(upstream.tally.clone()),
     };
     let pool = pool_of(upstream, &call.server);

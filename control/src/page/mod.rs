@@ -112,6 +112,7 @@ fn bar(part: f64) -> Markup {
 }
 
 fn members(overview: &Overview) -> Markup {
+    let has_secret = overview.has_secret();
     html! {
         section #members {
             h2 { "Members" }
@@ -121,6 +122,7 @@ fn members(overview: &Overview) -> Markup {
                     th colspan="2" { "Share of load" }
                     th .number { "Requests/s" } th .number { "Hit ratio" }
                     th { "Detail" } th { "Revision" }
+                    @if has_secret { th { "Secret" } }
                 }
                 @for row in &overview.members {
                     tr {
@@ -134,6 +136,7 @@ fn members(overview: &Overview) -> Markup {
                         td .number { (percent(row.hit_ratio)) }
                         td { (row.detail()) }
                         td { code { (row.revision()) } }
+                        @if has_secret { td { code { (row.secret()) } } }
                     }
                 }
             }
