@@ -172,7 +172,7 @@ impl Rig {
             let hash = cluster::steering_hash(&format!("{start}{path}"), config.seed).unwrap();
             routes.steer(&config.routers[0], hash) == config.node_id(node)
         };
-        (0..)
+        (0..1000)
             .map(|item| format!("{folder}/{item}"))
             .find(is_there)
             .unwrap()

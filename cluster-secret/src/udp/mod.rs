@@ -119,9 +119,9 @@ impl Sealer {
     pub fn send(&self, to: SocketAddr, parts: &[&[u8]]) {
         let mut datagram =
             Vec::with_capacity(parts.iter().map(|part| part.len()).sum::<usize>() + SEAL_BYTES);
-        parts
-            .iter()
-            .for_each(|part| datagram.extend_from_slice(part));
+        for part in parts {
+            datagram.extend_from_slice(part);
+        }
         if self.seal(to, &mut datagram) {
             self.transmit(to, &datagram);
         }
