@@ -19,6 +19,32 @@ pub enum Sender {
     Node(NodeId),
 }
 
+impl Sender {
+    /// The address that members know it by, in the file that it is of.
+    #[inline]
+    pub fn address(self, config: &Config) -> SocketAddr {
+        match self {
+            Self::Router(index) => config.routers[index].member_address(),
+            Self::Node(node) => config.node(node).listen,
+        }
+    }
+}
+
+impl Config {
+    /// What is exposed if the members have no secret, if any request comes to them over TLS.
+    pub fn clear_relay_warning(&self) -> Option<String> {
+        let routers = self
+            .routers
+            .iter()
+            .map(|router| (&router.name, router.https));
+        let mut members = routers.chain(self.nodes.iter().map(|node| (&node.name, node.https)));
+        let (name, _) = members.find(|(_, https)| https.is_some() && self.nodes.len() > 1)?;
+        Some(format!(
+            "requests that come to {name} over TLS are relayed to other nodes in the clear, cookies and all"
+        ))
+    }
+}
+
 /// The addresses of a cluster's members and clients.
 pub struct Members {
     by_address: FxHashMap<SocketAddr, Sender>,

@@ -9,6 +9,9 @@ use crate::tcp::Flow;
 /// The client's port in a router's test of a node's tunnel. Linux gives no socket one this high unasked.
 pub const HANDSHAKE_PORT: u16 = MEMBER_PORT + 1;
 
+/// The byte with which a node takes a connection that a router's process carries.
+pub const CARRIED_TAKEN: u8 = 1;
+
 /// What wrapping adds to a packet.
 #[inline(always)]
 pub const fn overhead(v6: bool) -> usize {

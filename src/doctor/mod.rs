@@ -7,6 +7,7 @@ mod offloads;
 mod one_address;
 mod owners;
 mod path;
+mod secret;
 
 use std::fmt::{Display, Write};
 use std::net::IpAddr;
@@ -167,6 +168,7 @@ fn cluster(routes: &Routes, only: Option<&str>, findings: &mut Findings) -> Resu
         }
     }
     links::reverse_path(&network, config, findings);
+    secret::file(config, findings);
     members::check(routes, findings);
     one_address::connect(config, findings);
     Ok(())

@@ -1,6 +1,7 @@
 //! `hashroute node`, and `hashroute serve`, which is a cluster of one node.
 
 mod http_flags;
+mod measure;
 mod member;
 mod privileges;
 pub(crate) mod serve;
@@ -58,7 +59,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 }
 
 fn run_until_stopped(process: Process, name: &str, is_member: bool) -> Result<()> {
-    let member = Arc::new(NodeMember::start(process.config(), name, is_member)?);
+    let member = Arc::new(NodeMember::start(
+        process.config(),
+        name,
+        is_member,
+        process.secrets(),
+    )?);
     process.run(member.clone())?;
     member.shutdown()
 }

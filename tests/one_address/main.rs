@@ -6,6 +6,7 @@ mod changes;
 #[allow(dead_code, unused_imports, reason = "the tests of HTTP use the rest")]
 mod http_support;
 mod paths;
+mod secret;
 mod site;
 mod steering;
 mod web;

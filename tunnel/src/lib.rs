@@ -9,6 +9,7 @@ mod kernel;
 mod listeners;
 mod messages;
 mod second_chance;
+mod segments;
 mod tunnel;
 
 pub use self::counters::Counter;

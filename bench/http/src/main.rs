@@ -6,6 +6,7 @@ mod load;
 mod one_address;
 mod origin;
 mod rules;
+mod secret;
 mod servers;
 mod traffic;
 
@@ -50,6 +51,8 @@ enum Part {
     Rules,
     /// Bytes a second through the cluster's one address, in namespaces, which needs root
     OneAddress,
+    /// Hits that one node relays from another, with a secret and without
+    Secret,
 }
 
 fn main() -> Result<()> {
@@ -73,6 +76,9 @@ fn main() -> Result<()> {
     }
     if wants(Part::OneAddress) {
         one_address::run(args.rounds, turn, [for_load, for_servers])?;
+    }
+    if wants(Part::Secret) {
+        secret::run(args.rounds, turn, [for_load, for_servers])?;
     }
     if ![Part::Small, Part::Large, Part::Connections, Part::Latency]
         .into_iter()

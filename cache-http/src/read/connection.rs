@@ -1,7 +1,6 @@
 //! The life of one connection.
 
 use std::io;
-use std::net::{self, IpAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -12,7 +11,8 @@ use super::activity::Mark;
 use super::buffers::{Stream, read_more, write_rest};
 use super::fast_path;
 use super::http1::{self, Next};
-use super::peer::{MAX_HEAD_BYTES, Peer, Port};
+use super::member::{self, MemberStream};
+use super::peer::{Accepted, MAX_HEAD_BYTES, Peer, Port};
 use super::plain_hit::Turn;
 use super::socket::Socket;
 use super::{carried, http2, proxy_protocol};
@@ -20,34 +20,6 @@ use crate::counters::Counter;
 
 /// How long a closing connection reads on, lest unread bytes reset it and destroy the last response.
 const LINGER: Duration = Duration::from_secs(2);
-
-pub(crate) type Accepted = (net::TcpStream, IpAddr, Port);
-
-/// Gives the connection back if it is a client's, which a router carries.
-pub(super) async fn serve_member(peer: Rc<Peer>, mut socket: Socket) -> Option<Accepted> {
-    if socket.peek().await? != carried::FIRST_BYTE {
-        serve_stream(&peer, socket).await;
-        return None;
-    }
-    let is_router =
-        |router: &cluster::Router| router.own_ip() == peer.address && router.serves_http();
-    if !peer
-        .worker
-        .snapshot()
-        .config()
-        .routers
-        .iter()
-        .any(is_router)
-    {
-        peer.worker.count(Counter::NotAMember);
-        return None;
-    }
-    let read = carried::read(&mut socket).await;
-    let (client, port) = read
-        .inspect_err(|_| peer.worker.count(Counter::Malformed))
-        .ok()?;
-    Some((socket.duplicate().ok()?, client, port))
-}
 
 pub(super) async fn serve(peer: Rc<Peer>, mut socket: Socket) {
     let is_proxy = (peer.worker.upstream().setup.trusted_proxies).contains(peer.address);
@@ -64,6 +36,20 @@ pub(super) async fn serve(peer: Rc<Peer>, mut socket: Socket) {
     } else {
         serve_stream(&peer, socket).await;
     }
+}
+
+/// Gives the connection back if it is a client's, which a router carries.
+pub(super) async fn serve_member(peer: Rc<Peer>, socket: Socket) -> Option<Accepted> {
+    let (mut stream, proof) = member::accept(&peer.worker, socket).await?;
+    peer.proof.get_or_init(|| proof);
+    if stream.peek().await? == carried::FIRST_BYTE {
+        return carried::take(&peer, stream).await;
+    }
+    match stream {
+        MemberStream::Plain(socket) => serve_stream(&peer, socket).await,
+        MemberStream::Tls(stream) => serve_stream(&peer, *stream).await,
+    }
+    None
 }
 
 async fn serve_tls(peer: Rc<Peer>, socket: Socket) {

@@ -1,5 +1,6 @@
 //! Accepts connections, deals them out to the threads, and runs each thread's share.
 
+use std::cell::OnceCell;
 use std::io::Write;
 use std::net::{self, SocketAddr};
 use std::rc::Rc;
@@ -16,8 +17,8 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::activity::Activity;
-use super::connection::{self, Accepted};
-use super::peer::{Peer, Port};
+use super::connection;
+use super::peer::{Accepted, Peer, Port};
 use super::socket::Socket;
 use super::table::{TICK, Table};
 use crate::Counter;
@@ -149,6 +150,7 @@ impl Connections {
                 .counters
                 .add(Counter::NotAMember, self.members.close_refused());
         }
+        (worker.tally.counters).add(Counter::NotAMember, self.members.close_unproven());
         worker.tally.counters.add(Counter::TimedOut, closed);
         worker.flush();
     }
@@ -191,6 +193,7 @@ impl Connections {
             address,
             source: Client::direct(address, port == Port::Https).into(),
             activity,
+            proof: OnceCell::new(),
         });
         let task = if port == Port::Members {
             let (peer, queue) = (peer.clone(), self.own_queue.clone());

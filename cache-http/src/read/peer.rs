@@ -1,11 +1,12 @@
 //! One connection, as its requests see it.
 
-use std::cell::Cell;
-use std::net::IpAddr;
+use std::cell::{Cell, OnceCell};
+use std::net::{IpAddr, TcpStream};
 use std::rc::Rc;
 
 use cache_node::Snapshot;
 use cache_policy::strategy::Note;
+use cluster_secret::Proof;
 
 use super::activity::Activity;
 use crate::counters::Counter;
@@ -27,6 +28,9 @@ pub(crate) enum Port {
     Members,
 }
 
+/// A new connection, its other end's address, and where it has come.
+pub(crate) type Accepted = (TcpStream, IpAddr, Port);
+
 pub(super) struct Peer {
     pub(super) worker: Rc<Worker>,
     pub(super) port: Port,
@@ -35,6 +39,8 @@ pub(super) struct Peer {
     /// The same, or whom the PROXY protocol has named.
     pub(super) source: Cell<Client>,
     pub(super) activity: Rc<Activity>,
+    /// What a member's connection was made under.
+    pub(super) proof: OnceCell<Proof>,
 }
 
 /// Who sent one request, and what for.
@@ -65,13 +71,21 @@ impl Port {
 }
 
 impl Peer {
-    /// Why it may not stay connected, if its PROXY header or a change of the cluster file says so.
+    /// Why it may not stay connected, if its PROXY header or a change of either file says so.
     pub(super) fn refusal(&self) -> Option<Counter> {
+        if self.has_void_proof() {
+            return Some(Counter::NotAMember);
+        }
         let (upstream, source) = (self.worker.upstream(), self.source.get().address);
         if !self.may_name_source(&upstream.setup) {
             return Some(Counter::NotAllowed);
         }
         (self.worker).strategy(|_, snapshot| self.port.refusal(source, snapshot, &upstream.setup))
+    }
+
+    #[inline]
+    pub(super) fn has_void_proof(&self) -> bool {
+        self.proof.get().is_some_and(Proof::is_void)
     }
 
     #[inline]
@@ -106,7 +120,7 @@ impl Peer {
     pub(super) fn allows(&self, setup: &Setup, sender: Sender) -> bool {
         self.worker.strategy(|_, snapshot| match sender.client {
             Some(client) => snapshot.members.allows(client.address) && self.may_name_source(setup),
-            None => snapshot.members.has_ip(self.address),
+            None => snapshot.members.has_ip(self.address) && !self.has_void_proof(),
         })
     }
 

@@ -40,6 +40,9 @@ impl Socket {
 
     /// The next byte, which stays unread.
     pub(super) async fn peek(&self) -> Option<u8> {
+        if let Some(&byte) = self.put_back.first() {
+            return Some(byte);
+        }
         let mut byte = [0];
         (self.stream.peek(&mut byte).await.ok()? == 1).then_some(byte[0])
     }

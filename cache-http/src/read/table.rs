@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cluster::HttpSettings;
 use tokio::task::AbortHandle;
@@ -70,6 +70,15 @@ impl Table {
     /// Closes the connections from addresses that the cluster file no longer admits.
     pub(super) fn close_refused(&mut self) -> u64 {
         self.close(|_, peer| peer.refusal().is_some())
+    }
+
+    /// Closes the members' connections whose secret has been dropped.
+    pub(super) fn close_unproven(&mut self) -> u64 {
+        let now = Instant::now();
+        self.close(|_, peer| match peer.activity.responses.get() {
+            0 => peer.has_void_proof(),
+            _ => (peer.proof.get()).is_some_and(|proof| proof.has_expired(now)),
+        })
     }
 
     pub(super) fn close_idle(&mut self) {

@@ -9,30 +9,22 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use cluster::Router;
 use nix::sys::resource::{Resource, getrlimit};
-use nix::sys::socket::{setsockopt, sockopt};
-use proxy_header::{ProxiedAddress, ProxyHeader, SslInfo, Tlv};
-use router_common::hash::mix;
-use router_common::tcp::Flow;
+use proxy_header::ProxiedAddress;
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::io::{AsyncWriteExt, BufReader, copy_buf};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Runtime;
 use tokio::time::{sleep, timeout};
 
+use super::introduction;
 use crate::slow_path::SlowPath;
-use crate::steering::Steering;
 
 const MAX_THREADS: usize = 4;
 const BACKLOG: i32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// The buffer of each connection toward its client, and toward its node.
 const BUFFER_BYTES: [usize; 2] = [64 << 10, 8 << 10];
-/// The nodes that a connection is offered to, and the time that each has to accept it.
-const ATTEMPTS: usize = 3;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// The draws among the nodes by which those are found.
-const DRAWS: usize = 16;
 /// How long it reads on after a node's last byte, lest unread bytes reset the client's connection.
 const LINGER: Duration = Duration::from_secs(2);
 /// Descriptors that are left for the rest of the router.
@@ -162,11 +154,12 @@ async fn accept(
             counts.clone(),
             u64::from(ends.source.ip() != ends.destination.ip()),
         );
+        let secrets = slow_path.sealer.secrets().clone();
         counts.open.fetch_add(1, Relaxed);
         counts.remote.fetch_add(remote, Relaxed);
         tokio::spawn(async move {
             let patience = steering.routes.config().http.client_timeout.0;
-            let node = connect(&steering, ends, is_tls).await;
+            let node = introduction::connect(&steering, &secrets, ends, is_tls).await;
             drop(steering);
             if let Some(mut node) = node {
                 counts.carried.fetch_add(1, Relaxed);
@@ -188,44 +181,6 @@ async fn accept(
 /// Has the connection end with a reset once it is dropped.
 fn reset(stream: &TcpStream) {
     let _ = SockRef::from(stream).set_linger(Some(Duration::ZERO));
-}
-
-/// Connects to the node that the kernel would pick, or else to another, and names the client to it.
-async fn connect(steering: &Steering, ends: ProxiedAddress, is_tls: bool) -> Option<TcpStream> {
-    let (config, mut tried) = (steering.routes.config(), Vec::new());
-    let first = Flow::new(ends.source, ends.destination).hash(config.seed);
-    let tls = Tlv::Ssl(SslInfo::new(is_tls, false, false, 0));
-    let mut header = Vec::new();
-    ProxyHeader::with_tlvs(Some(ends), [tls])
-        .encode_v2(&mut header)
-        .ok()?;
-    for hash in std::iter::successors(Some(first), |&hash| Some(mix(hash))).take(DRAWS) {
-        let node = steering.node_for(hash)?;
-        if tried.contains(&node) || tried.len() == ATTEMPTS {
-            continue;
-        }
-        tried.push(node);
-        let attempt = introduce(steering, config.node(node).listen, &header);
-        if let Ok(Ok(stream)) = timeout(CONNECT_TIMEOUT, attempt).await {
-            return Some(stream);
-        }
-    }
-    None
-}
-
-async fn introduce(steering: &Steering, node: SocketAddr, header: &[u8]) -> io::Result<TcpStream> {
-    let socket = if node.is_ipv4() {
-        TcpSocket::new_v4()
-    } else {
-        TcpSocket::new_v6()
-    }?;
-    // So that the ports of the router's address are not shared among all the nodes.
-    setsockopt(&socket, sockopt::IpBindAddressNoPort, &true)?;
-    socket.bind((steering.router.own_ip(), 0).into())?;
-    let mut stream = socket.connect(node).await?;
-    stream.set_nodelay(true)?;
-    stream.write_all(header).await?;
-    Ok(stream)
 }
 
 /// The node keeps the timeouts. Those here end a connection whose other end has vanished.

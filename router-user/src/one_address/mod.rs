@@ -3,6 +3,7 @@
 
 mod carrier;
 mod handshakes;
+mod introduction;
 mod relay;
 
 use std::sync::Arc;
