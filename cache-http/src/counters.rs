@@ -17,6 +17,10 @@ cache_node::counters! {
     Hits = "hits",
     /// Hits whose body the kernel sent without a copy.
     ZeroCopy = "zero_copy",
+    /// Hits on a copy of a hot URL whose home is another node.
+    CopyHits = "copy_hits",
+    /// Responses that were taken in as such copies.
+    Copied = "copied",
     /// Requests that the store could not answer alone.
     Misses = "misses",
     /// Misses that joined a fetch under way.

@@ -2,11 +2,14 @@
 
 use cache_node::invalidation::Standing;
 
-use crate::meta::{CachedResponse, SHAPE_FIELD};
+use crate::meta::{CacheMeta, CachedResponse, SHAPE_FIELD};
 use crate::request::Request;
 use crate::semantics::conditional;
 use crate::semantics::directives::Directives;
 use crate::semantics::freshness::Freshness;
+
+/// How long a copy is served before its home must confirm it.
+const COPY_LEASE_MS: u64 = 2000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Decision {
@@ -17,6 +20,28 @@ pub(crate) enum Decision {
     ServeDespiteError,
     /// Ask upstream first.
     Fetch,
+}
+
+/// The home may have replaced a response since it was copied, or since this node was the home.
+#[inline]
+pub(crate) fn standing_of(meta: &CacheMeta, own: Standing, is_copier: bool, now: u64) -> Standing {
+    let is_confirmed = if meta.is_copy {
+        now.abs_diff(meta.freshness.received_at) < COPY_LEASE_MS
+    } else {
+        !is_copier
+    };
+    match own {
+        Standing::Trusted if !is_confirmed => Standing::NeedsValidation,
+        _ => own,
+    }
+}
+
+/// One that may reach the origin whatever is stored is relayed, so that it does so only once.
+pub(crate) fn may_use_copy(asked: &Directives) -> bool {
+    !(insists_on_origin(asked, 0)
+        || asked.no_store
+        || asked.only_if_cached
+        || asked.min_fresh.is_some())
 }
 
 /// For a request that has no conditions. The fast path needs no more.

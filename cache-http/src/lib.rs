@@ -8,7 +8,8 @@
 //! ```
 //!
 //! `decide`, `admit` and `respond` are pure. `semantics` has the rules of the RFCs, `http1` their
-//! syntax, and `upstream` the connections that `fetch` uses. Each thread has a `worker`.
+//! syntax, and `upstream` the connections that `fetch` uses. `hot` has the tables of URLs that other
+//! nodes than their homes serve. Each thread has a `worker`.
 
 mod access_log;
 mod admit;
@@ -17,6 +18,7 @@ mod counters;
 mod decide;
 mod fetch;
 mod forwarding;
+mod hot;
 mod http1;
 mod key;
 mod lookup;

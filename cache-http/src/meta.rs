@@ -21,6 +21,8 @@ pub(crate) struct CacheMeta {
     pub(crate) is_resumable: bool,
     /// Whether only `share_private` lets others have it.
     pub(crate) is_private: bool,
+    /// Whether it was stored as a copy of a hot URL, which holds only while its home confirms it.
+    pub(crate) is_copy: bool,
 }
 
 /// How a body is cut up, if it is longer than one slice.
@@ -46,12 +48,23 @@ impl CacheMeta {
         matches!(self.status.as_u16(), 400 | 500)
     }
 
+    /// The same in a response and in all copies of it, however each store cuts it up.
+    pub(crate) fn version(&self) -> u64 {
+        self.slices.id ^ self.slices.len
+    }
+
     pub(crate) fn is_sliced(&self) -> bool {
         self.len.is_none_or(|len| len > self.slices.len)
     }
 }
 
 impl Slices {
+    /// Those of a copy of `version`. Slices of another length get another id, and so never mix.
+    pub(crate) fn of_version(version: u64, len: u64) -> Self {
+        let id = version ^ len;
+        Self { id, len }
+    }
+
     /// Where the slice that holds `offset` starts.
     pub(crate) fn start_of(self, offset: u64) -> u64 {
         offset - offset % self.len

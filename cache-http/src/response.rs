@@ -6,10 +6,12 @@ use std::io;
 use bytes::Bytes;
 use cache_policy::strategy::Note;
 use futures_util::stream::{self, LocalBoxStream};
-use http::StatusCode;
+use http::{Method, StatusCode};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::mpsc;
 
+use crate::meta::CacheMeta;
+use crate::semantics::fields::content_length;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::headers::Headers;
 
@@ -29,10 +31,21 @@ pub(crate) struct Response {
     /// What members' strategies tell each other about it.
     pub(crate) note: Option<Note>,
     pub(crate) is_from_member: bool,
+    /// Absent if it is only passed on.
+    pub(crate) source: Option<Source>,
     /// The origin's connection, after a 101.
     pub(crate) tunnel: Option<Tunnel>,
     /// The parameters of this node's member of `Cache-Status`.
     pub(crate) cache_status: String,
+}
+
+/// The cached response that one was made from.
+#[derive(Clone, Copy)]
+pub(crate) struct Source {
+    pub(crate) meta: CacheMeta,
+    /// Whether upstream has a part in its body.
+    pub(crate) is_fetching: bool,
+    pub(crate) is_hit: bool,
 }
 
 pub(crate) struct Tunnel {
@@ -75,6 +88,7 @@ impl Response {
             body,
             note: None,
             is_from_member: false,
+            source: None,
             tunnel: None,
             cache_status: String::new(),
         }
@@ -98,12 +112,21 @@ impl Response {
         Self::new(status, headers, body_of(text.into())).detail(detail)
     }
 
+    /// The length that it states of its body, if it answers `method` with one.
+    pub(crate) fn body_len(&self, method: &Method) -> u64 {
+        let len = content_length(&self.headers).filter(|_| method != Method::HEAD);
+        len.unwrap_or(0)
+    }
+
     fn with(mut self, parameter: impl std::fmt::Display) -> Self {
         let _ = write!(self.cache_status, "; {parameter}");
         self
     }
 
-    pub(crate) fn hit(self, freshness: &Freshness, now: u64) -> Self {
+    pub(crate) fn hit(mut self, freshness: &Freshness, now: u64) -> Self {
+        if let Some(source) = &mut self.source {
+            source.is_hit = true;
+        }
         self.with(format_args!("hit; ttl={}", freshness.ttl(now)))
     }
 

@@ -10,6 +10,7 @@ use cluster::HttpSettings;
 use http::Method;
 
 use crate::counters::Counter;
+use crate::hot::ask::{Ask, Role};
 use crate::key::CacheKey;
 use crate::meta::CacheMeta;
 use crate::request::Request;
@@ -29,6 +30,9 @@ pub(crate) struct Session {
     pub(crate) interim: Option<InterimSender>,
     /// Whether a new home is asking for what this node holds, which is none of the strategy's business.
     pub(crate) is_peek: bool,
+    /// What the member that sent it wants of copies.
+    pub(crate) ask: Option<Ask>,
+    pub(crate) role: Cell<Role>,
     pub(crate) note: Cell<Note>,
     /// Where a miss goes, once the strategy has said so.
     pub(crate) next: Cell<Option<Next>>,
@@ -50,6 +54,8 @@ impl Session {
             upstream,
             interim,
             is_peek: false,
+            ask: None,
+            role: Cell::default(),
             note: Cell::default(),
             next: Cell::default(),
             _under_way: worker.under_way(),
@@ -73,10 +79,16 @@ impl Session {
             upstream: self.upstream.clone(),
             interim: None,
             is_peek: false,
+            ask: None,
+            role: self.role.clone(),
             note: self.note.clone(),
             next: self.next.clone(),
             _under_way: self.worker.under_way(),
         }
+    }
+
+    pub(crate) fn is_copier(&self) -> bool {
+        matches!(self.role.get(), Role::Copier { .. })
     }
 
     pub(crate) fn shared(&self) -> &Shared {

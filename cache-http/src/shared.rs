@@ -9,6 +9,9 @@ use cluster::Config;
 use http::Version;
 use parking_lot::Mutex;
 
+use crate::hot::chains::Chains;
+use crate::hot::copies::Copies;
+use crate::hot::heat::Heat;
 use crate::setup::Setup;
 use crate::store::Storage;
 use crate::store::arriving::ArrivingBodies;
@@ -25,6 +28,11 @@ pub(crate) struct Shared {
     /// The URLs whose last response could not be shared, and those whose last fetch failed.
     pub(crate) unshareable: Marks,
     pub(crate) failing: Marks,
+    pub(crate) heat: Heat,
+    pub(crate) chains: Chains,
+    pub(crate) copies: Copies,
+    /// The URLs whose copies are had from their homes, and from no other node.
+    pub(crate) unchained: Marks,
     /// This node's name in `Via` and `Cache-Status`.
     pub(crate) label: String,
     /// Its member of `CDN-Loop` (RFC 8586), which no other process has.
@@ -51,6 +59,10 @@ impl Shared {
             arriving: ArrivingBodies::default(),
             unshareable: Marks::default(),
             failing: Marks::default(),
+            heat: Heat::default(),
+            chains: Chains::default(),
+            copies: Copies::default(),
+            unchained: Marks::default(),
             label: format!("hashroute-{}", node.name),
             loop_mark: format!("hashroute-{:016x}", fastrand::u64(..)),
             threads: node.threads.map_or_else(cores, usize::from),

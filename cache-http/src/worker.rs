@@ -90,6 +90,14 @@ impl Worker {
         self.strategy(|strategy, snapshot| strategy.request(snapshot, object, note))
     }
 
+    /// Whether hot URLs are copied. Every other strategy has its own rule for copies.
+    #[inline]
+    pub(crate) fn copies_hot_urls(&self) -> bool {
+        self.strategy(|_, snapshot| {
+            snapshot.config().nodes.len() > 1 && snapshot.config().steers_to_home()
+        })
+    }
+
     pub(crate) fn under_way(self: &Rc<Self>) -> UnderWay {
         self.requests_under_way.update(|count| count + 1);
         UnderWay(self.clone())

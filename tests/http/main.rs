@@ -3,6 +3,7 @@
 mod caching;
 mod cluster;
 mod differential;
+mod hot;
 mod invalidation;
 mod large;
 mod limits;

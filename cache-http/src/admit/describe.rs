@@ -24,6 +24,7 @@ impl Candidate {
         let response = CachedResponse {
             meta: CacheMeta {
                 freshness: for_one_use(now),
+                is_copy: false,
                 ..stored.meta
             },
             headers: conditional::freshened(&stored.headers, news),
@@ -61,6 +62,7 @@ impl Candidate {
                 && len.is_some()
                 && conditional::strong_validator(headers).is_some(),
             is_private: false,
+            is_copy: false,
         };
         let mut headers = headers.clone();
         headers.remove("content-length");
@@ -77,6 +79,15 @@ impl Candidate {
             response,
             bytes: Some(bytes),
         })
+    }
+
+    /// The same as a copy of the home's `version`, which is older than `Age` says by `age_fraction`.
+    pub(crate) fn into_copy(mut self, version: u64, age_fraction: u16) -> Self {
+        let meta = &mut self.response.meta;
+        meta.is_copy = true;
+        meta.slices = Slices::of_version(version, meta.slices.len);
+        meta.freshness.initial_age = age_fraction.into();
+        self
     }
 
     /// Whether the store could hold it: whole, or as slices of which the rest can be fetched.

@@ -101,6 +101,8 @@ pub(crate) fn admit(
     }
     let personal_fields = response.headers.extract(|own| {
         (guards_cookie && is_named(own, "set-cookie"))
+            // It tells of this fetch, and would have each hit on the copy look relayed.
+            || (meta.is_copy && is_named(own, "cache-status"))
             || (directives.personal_fields.iter()).any(|name| is_named(own, name.as_str()))
     });
     // Without `Vary`, nothing would keep its variants apart.
@@ -201,14 +203,14 @@ impl Exchange<'_> {
         let configured =
             (settings.stale_if_error).filter(|_| !never_stale && !is_error(self.status()));
         let delay = received_at.saturating_sub(self.sent_at);
+        let stated_age = stated_age(headers) + self.candidate.response.meta.freshness.initial_age;
         let freshness = Freshness {
             received_at,
             initial_age: match by_rule {
                 // It counts from the origin's answer, however long a CDN there has had it.
-                Some(_) => u64::from(self.is_from_member) * stated_age(headers) + delay,
+                Some(_) => u64::from(self.is_from_member) * stated_age + delay,
                 // `Date` drops the fraction of its second, which is no sign of age.
-                None => (stated_age(headers) + delay)
-                    .max(received_at.saturating_sub(date) / 1000 * 1000),
+                None => (stated_age + delay).max(received_at.saturating_sub(date) / 1000 * 1000),
             },
             lifetime,
             while_revalidating: stated(directives.stale_while_revalidate).unwrap_or(0),

@@ -51,11 +51,12 @@ impl BodyWriter {
     }
 
     pub(super) fn store_slices(&mut self, store: StoreWriter) {
-        let capacity = self.session.storage().capacity;
+        let storage = self.session.storage();
+        let (capacity, longest) = (storage.capacity, storage.longest_body());
         // One long object must not push out everything else.
         self.budget = match self.meta.len {
-            Some(len) if len > capacity / 2 => u64::from(self.meta.is_resumable) * capacity / 16,
-            _ => capacity / 2,
+            Some(len) if len > longest => u64::from(self.meta.is_resumable) * capacity / 16,
+            _ => longest,
         };
         self.store = Some(store);
     }

@@ -8,13 +8,15 @@ use cluster::HttpUrl;
 use futures_util::future::join_all;
 use http::Method;
 
-use super::send::{request_with, to_member};
+use super::member::to_member;
+use super::send::request_with;
 use crate::admit::displace;
 use crate::meta::CachedResponse;
 use crate::response::Response;
 use crate::semantics::headers::Headers;
 use crate::semantics::reference;
 use crate::session::Session;
+use crate::store::lock::CacheLock;
 use crate::upstream::note::Purpose;
 use crate::upstream::{UpstreamRequest, origins};
 
@@ -65,6 +67,24 @@ pub(super) async fn if_gone(
         everywhere(session, &session.request.url, permit, is_held).await;
     }
     is_gone
+}
+
+/// The origin has replaced a response that was still fresh, so its copies must go. `permit` stays
+/// valid through that.
+pub(super) async fn copies(
+    session: &Session,
+    permit: &mut StorePermit,
+    lock: Option<&mut CacheLock>,
+) {
+    // With a void permit, another invalidation has seen to them.
+    if permit.is_valid() && (session.shared().chains).is_copied(session.key.hash, now_ms()) {
+        let invalidations = session.invalidations();
+        let progress = invalidations.invalidate(&session.key.bytes, Some(permit));
+        if let Some(lock) = lock {
+            lock.renew(permit);
+        }
+        (invalidations.until(MAX_WAIT, || invalidations.has_spread(progress))).await;
+    }
 }
 
 /// What the origin says to a request with these fields, if that settles it.

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use cache_node::invalidation::StorePermit;
-use cache_policy::strategy::Note;
+use cache_policy::strategy::{Note, OfferKind};
 use cache_store::now_ms;
 use http::{Method, StatusCode};
 
@@ -12,7 +12,7 @@ use super::body::BodyWriter;
 use super::refill::BodySource;
 use super::resume::{self, Remainder};
 use super::send::{request_with, send};
-use super::{history, invalidate};
+use super::{copy, history, invalidate};
 use crate::admit::{Admission, Candidate, Exchange, Refusal, admit, displace};
 use crate::counters::Counter;
 use crate::meta::{CacheMeta, CachedResponse, Slices};
@@ -66,12 +66,9 @@ impl MissHandler<'_> {
         let (headers, validating) = self.request_fields();
         let is_widened = headers.get("range") != session.request.headers.get("range");
         let sent_at = now_ms();
-        let outcome = send(
-            session,
-            request_with(session, headers),
-            self.stored.is_none(),
-        )
-        .await;
+        let held = (self.stored.filter(|_| !self.is_broken)).map(|old| old.meta.version());
+        let request = request_with(session, headers);
+        let outcome = send(session, request, self.stored.is_none(), held).await;
         let has_failed = !outcome
             .as_ref()
             .is_ok_and(|response| !is_error(response.status));
@@ -91,7 +88,10 @@ impl MissHandler<'_> {
         }
         let meanwhile = self.stored_meanwhile(response.status).await;
         let (said, now) = ((response.status, &response.headers), now_ms());
-        let candidate = match self.stored {
+        let offer = copy::offer_in(&response).filter(|_| session.is_copier());
+        let validating =
+            validating || offer.is_some_and(|offer| offer.kind == OfferKind::Confirmed);
+        let mut candidate = match self.stored {
             Some(stored) if validating && response.status == StatusCode::NOT_MODIFIED => {
                 // It may be one user's page, which only its tag tells from another's.
                 if stored.meta.freshness.lifetime == 0
@@ -110,18 +110,39 @@ impl MissHandler<'_> {
                 now,
             ),
         };
+        if let Some(offer) = offer {
+            candidate = candidate.map(|own| own.into_copy(offer.version, offer.age_fraction));
+        }
         let admission = candidate
             .as_ref()
             .map(|candidate| self.offer(candidate, &response, sent_at));
-        Ok(
-            match (admission.unwrap_or(Err(Refusal::OnlyThisTime)), candidate) {
-                (Ok(admission), Some(candidate)) => self.keep(admission, candidate, response).await,
-                (outcome, candidate) => {
-                    self.let_go(outcome.err().unwrap_or(Refusal::OnlyThisTime), &response);
-                    self.pass_on(response, candidate, is_widened)
-                }
-            },
-        )
+        let admission = admission.unwrap_or(Err(Refusal::OnlyThisTime));
+        if self.replaces_fresh(admission.as_ref().ok(), &response) {
+            Box::pin(invalidate::copies(
+                session,
+                &mut self.permit,
+                self.lock.as_mut(),
+            ))
+            .await;
+        }
+        Ok(match (admission, candidate) {
+            (Ok(admission), Some(candidate)) => self.keep(admission, candidate, response).await,
+            (outcome, candidate) => {
+                self.let_go(outcome.err().unwrap_or(Refusal::OnlyThisTime), &response);
+                self.pass_on(response, candidate, is_widened)
+            }
+        })
+    }
+
+    /// Whether the stored response gives way before its time, which its copies cannot know.
+    fn replaces_fresh(&self, admission: Option<&Admission>, response: &Response) -> bool {
+        let (said, now) = ((response.status, &response.headers), now_ms());
+        let gives_way = |old: &CachedResponse| match admission {
+            Some(new) => new.response().meta.version() != old.meta.version(),
+            None => displace::supersedes(&self.session.request, said, old, now),
+        };
+        !self.session.is_copier()
+            && (self.stored).is_some_and(|old| old.meta.freshness.is_fresh(now) && gives_way(old))
     }
 
     /// The client's fields, asking for what the store needs in place of what the client does, and
@@ -240,7 +261,15 @@ impl MissHandler<'_> {
         let mut key = self.key.to_vec();
         // Any slice that is missing can be fetched, so such a record need not wait for them.
         let waits_for_body = body.is_some() && !(meta.is_resumable && meta.is_sliced());
-        if delivery.store || body.is_none() {
+        let stores = if session.is_copier() {
+            meta.is_copy
+        } else {
+            delivery.store
+        };
+        if meta.is_copy && body.is_some() {
+            session.count(Counter::Copied);
+        }
+        if stores || body.is_none() {
             let store = StoreWriter::open(
                 session.storage(),
                 admission,
@@ -295,6 +324,10 @@ impl MissHandler<'_> {
         let is_superseded = |old| displace::supersedes(&session.request, said, old, now);
         if self.stored.is_some_and(is_superseded) {
             session.storage().remove(self.key);
+        }
+        if session.is_copier() && response.status.is_success() {
+            // What is not kept would only load each node that it passed.
+            copy::leave_chain(session);
         }
         // A reload says little of what those get that find the stored response stale.
         let is_reload = self

@@ -20,7 +20,7 @@ const MAX_INTENT_WAIT: Duration = Duration::from_millis(100);
 /// Sends a GET or a HEAD where the strategy says.
 pub(crate) async fn relay(session: &Rc<Session>) -> Response {
     let request = request_with(session, session.request.headers.clone());
-    match send(session, request, false).await {
+    match send(session, request, false, None).await {
         Ok(response) => {
             invalidate::if_gone(session, &response, None, None).await;
             resume::outlasting_member(session, response)

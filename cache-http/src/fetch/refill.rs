@@ -35,6 +35,14 @@ impl BodySource {
             return None;
         }
         let start = slices.start_of(bytes.start);
+        let is_stored = || {
+            let (storage, key) = (session.storage(), &session.key.bytes);
+            (storage.first_slice(key, slices, start..start + 1, true)).is_some()
+        };
+        // First, since a fast fetch moves on while the index is searched.
+        if let Some(cursor) = (session.shared().arriving).join(slices, bytes.start, is_stored) {
+            return Some((cursor, false));
+        }
         let end = bytes.end.min(start + MAX_RUN_SLICES * slices.len);
         let end = end.next_multiple_of(slices.len).min(len?);
         let present = (session.storage()).first_slice(

@@ -127,7 +127,9 @@ async fn get(
     if_range.inspect(|validator| request.headers.set("If-Range", validator.to_vec()));
     (request.interim, request.needs_new_connection) = (None, is_retry);
     let sent_at = now_ms();
-    let response = send(session, request, if_range.is_some()).await.ok()?;
+    let response = send(session, request, if_range.is_some(), None)
+        .await
+        .ok()?;
     invalidate::if_gone(session, &response, Some(known), None).await;
     let (said, slices) = (
         (response.status, &response.headers),

@@ -1,25 +1,20 @@
 //! Sends a GET or a HEAD where the strategy says.
 
 use std::cell::Cell;
-use std::net::SocketAddr;
-use std::rc::Rc;
-use std::time::Duration;
 
 use cache_policy::strategy::Next;
-use cluster::NodeId;
 use futures_util::StreamExt;
 
-use super::history;
+use super::member::ask_member;
+use super::{copy, history};
 use crate::counters::Counter;
+use crate::hot::ask::{ASK_FIELD, Ask, Role};
 use crate::response::Response;
 use crate::semantics::conditional::CONDITIONS;
 use crate::semantics::headers::Headers;
 use crate::session::Session;
 use crate::upstream::note::Purpose;
-use crate::upstream::{Failure, UpstreamRequest, member, origins};
-
-/// How long a node has to hear of a URL's invalidation, before the origin is asked in its place.
-const MAX_LAG: Duration = Duration::from_millis(250);
+use crate::upstream::{Failure, UpstreamRequest, origins};
 
 /// The session's request, with other fields.
 pub(super) fn request_with(session: &Session, headers: Headers) -> UpstreamRequest<'_> {
@@ -45,13 +40,14 @@ pub(super) fn request_with(session: &Session, headers: Headers) -> UpstreamReque
 }
 
 /// The origin stands in for a node that fails. With `may_peek`, the URL's previous home is asked
-/// before the origin.
+/// before the origin. A copier gets a 304 if the version that it `held` is the present one.
 pub(super) async fn send(
     session: &Session,
     request: UpstreamRequest<'_>,
     may_peek: bool,
+    held: Option<u64>,
 ) -> Result<Response, Failure> {
-    let mut response = to_next(session, request, may_peek).await?;
+    let mut response = to_next(session, request, may_peek, held).await?;
     if session.request.rules.strip_cookies {
         response.headers.remove("set-cookie");
     }
@@ -60,22 +56,32 @@ pub(super) async fn send(
 
 async fn to_next(
     session: &Session,
-    request: UpstreamRequest<'_>,
+    mut request: UpstreamRequest<'_>,
     may_peek: bool,
+    held: Option<u64>,
 ) -> Result<Response, Failure> {
     match session.next() {
         Next::Member(node) | Next::Delegate(node) => {
-            session.count(Counter::MemberFetches);
-            if let Some(response) =
-                copy_from(session, node, Purpose::Get(session.note.get()), &request).await
-            {
+            let response = match session.role.get() {
+                Role::Copier { below } => {
+                    Box::pin(copy::fetch(session, node, &mut request, (below, held))).await
+                }
+                role => {
+                    if role == Role::Willing {
+                        request.headers.set(ASK_FIELD, Ask::Relay.to_field());
+                    }
+                    ask_member(session, node, Purpose::Get(session.note.get()), &request).await
+                }
+            };
+            if let Some(response) = response {
                 return Ok(response);
             }
+            request.headers.remove(ASK_FIELD);
         }
         Next::Origin => {
             if may_peek
                 && let Some(node) = session.worker.snapshot().previous_home(session.key.hash)
-                && let Some(mut response) = copy_from(session, node, Purpose::Peek, &request).await
+                && let Some(mut response) = ask_member(session, node, Purpose::Peek, &request).await
             {
                 if response.note.take().is_some() {
                     session.count(Counter::HandedOver);
@@ -87,43 +93,4 @@ async fn to_next(
         }
     }
     origins::send(&session.upstream, &request).await
-}
-
-/// Asks a node, unless it may still hold what has been invalidated here.
-async fn copy_from(
-    session: &Session,
-    node: NodeId,
-    purpose: Purpose,
-    request: &UpstreamRequest<'_>,
-) -> Option<Response> {
-    let address = session
-        .worker
-        .snapshot()
-        .config()
-        .nodes
-        .get(usize::from(node))?
-        .listen;
-    let invalidations = session.invalidations();
-    let has_heard = || invalidations.may_copy_from(address, &session.key.bytes);
-    invalidations
-        .until(MAX_LAG, has_heard)
-        .await
-        .then_some(())?;
-    to_member(session, address, purpose, request).await
-}
-
-pub(super) async fn to_member(
-    session: &Session,
-    address: SocketAddr,
-    purpose: Purpose,
-    request: &UpstreamRequest<'_>,
-) -> Option<Response> {
-    let worker = session.worker.clone();
-    let is_up = move || {
-        let snapshot = worker.snapshot();
-        let sender = snapshot.members.sender(address);
-        matches!(sender, Some(cluster::Sender::Node(node)) if snapshot.routes().is_up(node))
-    };
-    is_up().then_some(())?;
-    member::send(&session.upstream, address, Rc::new(is_up), purpose, request).await
 }

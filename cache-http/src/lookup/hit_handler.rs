@@ -111,7 +111,11 @@ impl HitHandler {
             .refill(missing..self.bytes.end)
             .map(|pair| pair.0);
         match &self.cursor {
-            Some(cursor) => matches!(cursor.read(missing).await, Reading::Bytes(_)),
+            // What a fetch has passed since is in the store, or is fetched again.
+            Some(cursor) => matches!(
+                cursor.read(missing).await,
+                Reading::Bytes(_) | Reading::Gone
+            ),
             None => false,
         }
     }

@@ -1,6 +1,8 @@
 //! Answers a GET or a HEAD: from the store, with another client's fetch, or with its own.
 
+pub(crate) mod away;
 pub(crate) mod hit_handler;
+pub(crate) mod lend;
 mod serve;
 
 use std::rc::Rc;
@@ -10,7 +12,7 @@ use cache_node::invalidation::{StorePermit, Verdict};
 use cache_store::now_ms;
 use http::{Method, StatusCode};
 
-use self::serve::{Served, serve};
+use self::serve::serve;
 use crate::admit::Refusal;
 use crate::audience::Audience;
 use crate::counters::Counter;
@@ -82,7 +84,14 @@ impl Lookup {
                 &request.headers,
             )
         };
-        let (key, stored) = storage.finish(search.unwrap_or_else(start), request).await;
+        let (key, mut stored) = storage.finish(search.unwrap_or_else(start), request).await;
+        if let Some(StoredResponse {
+            response, standing, ..
+        }) = &mut stored
+        {
+            *standing =
+                decide::standing_of(&response.meta, *standing, session.is_copier(), now_ms());
+        }
         Self {
             session: session.clone(),
             key,
@@ -128,11 +137,7 @@ impl Lookup {
         if decision == Decision::Fetch {
             return None;
         }
-        let Some(Served {
-            mut response,
-            is_fetching,
-        }) = serve(self.source(stored), None).await
-        else {
+        let Some(mut response) = serve(self.source(stored), None).await else {
             self.is_broken = true;
             return None;
         };
@@ -140,7 +145,7 @@ impl Lookup {
         if decision != Decision::Serve && !session.is_peek {
             tokio::task::spawn_local(refresh(Rc::new(session.for_background()), self.key.clone()));
         }
-        if is_fetching {
+        if response.source.is_some_and(|source| source.is_fetching) {
             session.count(Counter::Misses);
             return Some(response.forwarded(Forwarded::Partial));
         }
@@ -242,9 +247,7 @@ impl Lookup {
         {
             return None;
         }
-        let mut response = serve(self.source(arrived), arrival.body.as_ref())
-            .await?
-            .response;
+        let mut response = serve(self.source(arrived), arrival.body.as_ref()).await?;
         response.note = Some(session.tell_data(&arrived.meta, arrival.note).note);
         session.count(Counter::Misses);
         session.count(Counter::Collapsed);
@@ -279,7 +282,7 @@ impl Lookup {
                     // Part of its body is lost, which no 304 can mend.
                     self.session.storage().remove(&key);
                 }
-                served.map(|Served { response, .. }| {
+                served.map(|response| {
                     let response = Response {
                         note: fetched.note,
                         ..response
@@ -315,7 +318,7 @@ impl Lookup {
     /// The stale response, if it may stand in for a failed fetch.
     async fn stand_in(&self, permit: &StorePermit) -> Option<Response> {
         let stored = (self.response()).filter(|_| self.survives_error() && permit.is_valid())?;
-        let response = serve(self.source(stored), None).await?.response;
+        let response = serve(self.source(stored), None).await?;
         self.session.count(Counter::Stale);
         Some(response.forwarded(self.reason()).detail("stale-if-error"))
     }

@@ -11,14 +11,8 @@ use futures_util::stream;
 use super::hit_handler::HitHandler;
 use crate::fetch::refill::BodySource;
 use crate::respond::{self, Layout, Part};
-use crate::response::{Body, Response, body_of};
+use crate::response::{Body, Response, Source, body_of};
 use crate::store::arriving::ArrivingBody;
-
-/// A response, and whether upstream has a part in its body.
-pub(super) struct Served {
-    pub(super) response: Response,
-    pub(super) is_fetching: bool,
-}
 
 enum Reader {
     Text(Bytes),
@@ -29,16 +23,21 @@ enum Reader {
 pub(super) async fn serve(
     source: BodySource,
     arriving: Option<&Arc<ArrivingBody>>,
-) -> Option<Served> {
+) -> Option<Response> {
     let (request, cached) = (&source.session.request, &source.response);
     let Layout {
         status,
         headers,
         parts,
     } = respond::lay_out(request, cached, arriving.is_some(), now_ms());
-    let served = |body, is_fetching| Served {
-        response: Response::new(status, headers, body),
-        is_fetching,
+    let meta = cached.meta;
+    let served = |body, is_fetching| Response {
+        source: Some(Source {
+            meta,
+            is_fetching,
+            is_hit: false,
+        }),
+        ..Response::new(status, headers, body)
     };
     if let ([Part::Body(bytes)], Some(whole)) = (&parts[..], &cached.body) {
         return Some(served(

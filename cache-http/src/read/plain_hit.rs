@@ -20,7 +20,10 @@ use crate::access_log::Line;
 use crate::counters::Counter;
 use crate::decide::{self, Decision};
 use crate::fetch::refill::BodySource;
+use crate::hot::ask::{ANY_PLACE, ASK_FIELD, Ask, Role};
+use crate::hot::heat::{Demand, Threshold};
 use crate::http1::head;
+use crate::meta::CacheMeta;
 use crate::rules::{self, ResponseEdits};
 use crate::semantics::directives::Directives;
 use crate::semantics::headers::Fields;
@@ -28,6 +31,7 @@ use crate::session::Session;
 use crate::store::{RawResponse, Search};
 use crate::upstream::Upstream;
 use crate::upstream::note::{NOTE_FIELD, write_note};
+use crate::worker::Worker;
 use crate::{forwarding, key};
 
 /// A body up to this long is copied behind its head, which costs less than a second buffer does.
@@ -91,20 +95,26 @@ impl Buffers {
                 search,
             }))))
         };
-        if step != Step::Lookup {
-            return left(None);
-        }
+        let (shared, now) = (&*worker.shared, now_ms());
+        let copied = match step {
+            Step::Lookup => None,
+            Step::Pass(_) => match shared.copies.get(hash, now) {
+                Some(copied) if request.sender.client.is_some() => Some(copied),
+                _ => return left(None),
+            },
+        };
         let fields = OwnFields {
             fields: request.fields,
             rules: request.rules,
             misleads: Cell::new(false),
         };
-        let (storage, now) = (&worker.shared.storage, now_ms());
-        let search = storage.search(take(&mut self.key), request.spelling, &fields);
+        let search = shared
+            .storage
+            .search(take(&mut self.key), request.spelling, &fields);
         if fields.misleads.get() {
             return left(None);
         }
-        let Some(response) = ready_response(peer, &search, &request, now) else {
+        let Some(response) = ready_response(peer, &search, &request, copied.is_some(), now) else {
             return left(Some(search));
         };
         let (meta, len) = (response.meta, request.text.len());
@@ -113,6 +123,12 @@ impl Buffers {
             store_key: search.url_key(),
             bytes: meta.len.unwrap_or(0),
         };
+        if let Some(copied) = copied {
+            copied.count(object.bytes);
+            worker.count(Counter::CopyHits);
+        } else if !count_at_home(worker, &request, &meta, hash, now) {
+            return left(Some(search));
+        }
         let reply_note = worker.strategy(|strategy, snapshot| strategy.hit(snapshot, object, note));
         peer.count_request();
         worker.count(Counter::Hits);
@@ -128,6 +144,11 @@ impl Buffers {
         if meta.is_sliced() {
             let hit = self.sliced_hit(peer, upstream, &request, &response, search.key.clone());
             let hit = Box::new(hit.ok_or(io::ErrorKind::InvalidData)?);
+            if let Step::Pass(home) = step {
+                let session = &hit.source.session;
+                session.next.set(Some(home));
+                session.role.set(Role::Copier { below: ANY_PLACE });
+            }
             return Ok(Turn::Sliced { len, hit });
         }
         let is_copied = response.body.len() <= COPIED_BYTES;
@@ -176,6 +197,35 @@ impl Buffers {
     }
 }
 
+/// Counts a hit toward its URL's heat, unless the general path is to answer it with an offer. Short
+/// hits of the node's own clients are not worth counting: they cost no other node anything.
+#[inline]
+fn count_at_home(
+    worker: &Worker,
+    request: &Plain<'_>,
+    meta: &CacheMeta,
+    hash: u64,
+    now: u64,
+) -> bool {
+    let is_from_member = request.sender.client.is_none();
+    if !(is_from_member || meta.is_sliced()) || !worker.copies_hot_urls() {
+        return true;
+    }
+    let (shared, len) = (&worker.shared, meta.len.unwrap_or(0));
+    let threshold = Threshold {
+        is_bulky: shared.storage.is_bulky(len),
+        is_copied: false,
+    };
+    let ask = (request.fields.lines(ASK_FIELD).next()).filter(|_| is_from_member);
+    let is_plain = ask
+        .and_then(Ask::read)
+        .is_none_or(|ask| ask == Ask::Relay && !shared.heat.is_hot(hash, 0, threshold, now));
+    if is_plain {
+        shared.heat.add(Some(hash), Demand::one(len), now);
+    }
+    is_plain
+}
+
 /// A request's fields as they came, but for what the rules change.
 struct OwnFields<'a> {
     fields: &'a [Header<'a>],
@@ -200,11 +250,13 @@ fn ready_response<'a>(
     peer: &Peer,
     search: &'a Search,
     request: &Plain<'_>,
+    is_copier: bool,
     now: u64,
 ) -> Option<RawResponse<'a>> {
     let storage = &peer.worker.shared.storage;
     let (response, standing) = search.response(storage, request.rules, now)?;
     let meta = &response.meta;
+    let standing = decide::standing_of(meta, standing, is_copier, now);
     let is_whole = || {
         storage
             .first_slice(

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::SystemTime;
 
-use cache_policy::strategy::{Note, Step};
+use cache_policy::strategy::{Next, Note, Step};
 use cluster::{BadUrl, HttpSettings};
 use http::{Method, StatusCode, Version};
 
@@ -12,6 +12,7 @@ use super::peer::{Peer, Port, Sender};
 use super::sending::Sending;
 use crate::counters::Counter;
 use crate::fetch::{invalidate, pass};
+use crate::hot::ask::{ASK_FIELD, Ask};
 use crate::request::{BadRequest, Request, RequestHead};
 use crate::response::{Body, Forwarded, InterimSender, Response};
 use crate::rules::ResponseEdits;
@@ -134,9 +135,13 @@ fn open_session(
     } else if !peer.allows(setup, sender) {
         return Err(forbid(Counter::NotAllowed, "not-allowed"));
     }
+    let ask = (head.headers.get(ASK_FIELD))
+        .filter(|_| sender.client.is_none())
+        .and_then(Ask::read);
     let request = understand(&upstream, sender, head);
     let request = request.inspect_err(|_| peer.worker.count(Counter::Malformed))?;
     let mut session = Session::new(&peer.worker, upstream, request, interim);
+    session.ask = ask;
     session.is_peek = sender.purpose == Purpose::Peek;
     session.request.directives.only_if_cached |= session.is_peek;
     Ok((Rc::new(session), sender.purpose))
@@ -215,7 +220,13 @@ async fn route(
         |begun| *begun,
     );
     session.note.set(note);
+    let copies_hot_urls = session.worker.copies_hot_urls();
     match step {
+        Step::Lookup if copies_hot_urls => lookup::lend::as_home(session, search).await,
+        Step::Pass(next @ Next::Member(_)) if copies_hot_urls => {
+            session.next.set(Some(next));
+            Box::pin(lookup::away::answer(session, search)).await
+        }
         Step::Lookup => lookup::answer(session, search).await,
         Step::Pass(next) => {
             session.next.set(Some(next));

@@ -299,6 +299,20 @@ impl ArrivingBodies {
         table.entry(body.slices.id).or_default().push(body.clone());
     }
 
+    /// Joins a fetch that is about to bring `offset`, or that has just passed it if it `is_stored`.
+    pub(crate) fn join(
+        &self,
+        slices: Slices,
+        offset: u64,
+        is_stored: impl Fn() -> bool,
+    ) -> Option<Cursor> {
+        let bodies = self.0.lock().get(&slices.id)?.clone();
+        let brings = |body: &&Arc<ArrivingBody>| {
+            body.is_near(offset) || (body.asked.contains(&offset) && is_stored())
+        };
+        Some(bodies.iter().find(brings)?.cursor(offset))
+    }
+
     /// Joins a fetch that is about to bring `offset`, or else `spare`. Says whether it is the spare.
     pub(crate) fn join_or_add(&self, offset: u64, spare: &Arc<ArrivingBody>) -> (Cursor, bool) {
         let mut table = self.0.lock();

@@ -117,6 +117,17 @@ impl CacheLock {
         }));
     }
 
+    /// Has later requests wait for this fetch too, after it has itself invalidated its URL.
+    pub(crate) fn renew(&mut self, permit: &StorePermit) {
+        let (name, mut table) = ((self.name.0.clone(), permit.epoch()), self.locks.0.lock());
+        if !table.contains_key(&name)
+            && let Some(waiter) = table.remove(&self.name)
+        {
+            table.insert(name.clone(), waiter);
+            (self.name, self.permit) = (name, permit.clone());
+        }
+    }
+
     pub(crate) fn refuse(self, refusal: Refusal) {
         self.outcome.send_replace(Some(Outcome::Refused(refusal)));
     }

@@ -26,6 +26,7 @@ const BY_RULE: u64 = 8;
 /// It spares a hit the search for tags. Earlier releases lack it.
 const UNTAGGED: u64 = 16;
 const PRIVATE: u64 = 32;
+const COPY: u64 = 64;
 
 /// The key of the slice that holds `offset`.
 pub(super) fn slice_key(url_key: &[u8], slices: Slices, offset: u64) -> Vec<u8> {
@@ -145,6 +146,7 @@ impl<'a> RawResponse<'a> {
             slices: Slices { id, len: slice_len },
             is_resumable: flags & RESUMABLE != 0,
             is_private: flags & PRIVATE != 0,
+            is_copy: flags & COPY != 0,
         };
         let body_len = if meta.is_sliced() { 0 } else { len };
         (slice_len > 0 && body.len() as u64 == body_len).then_some(Self {
@@ -180,6 +182,7 @@ pub(super) fn response_bytes(meta: &CacheMeta, headers: &Headers, body: Option<&
             | (u64::from(freshness.is_by_rule) * BY_RULE)
             | (u64::from(tags::of(headers).next().is_none()) * UNTAGGED)
             | (u64::from(meta.is_private) * PRIVATE)
+            | (u64::from(meta.is_copy) * COPY)
             | FOR_ONE_SPELLING,
         freshness.received_at,
         freshness.initial_age,
@@ -223,6 +226,7 @@ mod tests {
                 slices: Slices { id: 6, len: 7 },
                 is_resumable: false,
                 is_private: true,
+                is_copy: true,
             },
             headers: Headers::of("a: b: é\na: \nc: d"),
             body: Some("body".into()),

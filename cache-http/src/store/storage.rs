@@ -100,6 +100,17 @@ impl Storage {
         }
     }
 
+    /// The longest body that is stored whole.
+    pub(crate) fn longest_body(&self) -> u64 {
+        self.capacity / 2
+    }
+
+    /// Whether a few bodies of this length would push out much else.
+    #[inline]
+    pub(crate) fn is_bulky(&self, len: u64) -> bool {
+        len > self.capacity / 32
+    }
+
     /// How to cut up a new body.
     pub(crate) fn new_slices(&self) -> Slices {
         Slices {

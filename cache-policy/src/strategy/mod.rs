@@ -22,6 +22,7 @@ mod host;
 mod kind;
 mod mc3;
 mod note;
+mod offer;
 mod on_path;
 #[cfg(test)]
 mod tests;
@@ -31,6 +32,7 @@ mod walk;
 pub use host::{Host, Member, Transfer, Tuning, View};
 pub use kind::{Params, ParamsError, StrategyKind, UnknownStrategy};
 pub use note::Note;
+pub use offer::{Offer, OfferKind};
 
 /// Members that a request may pass before it is sent straight to the origin.
 pub const MAX_HOPS: u16 = 1024;
