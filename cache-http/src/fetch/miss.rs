@@ -16,7 +16,7 @@ use super::{copy, history, invalidate};
 use crate::admit::{Admission, Candidate, Exchange, Refusal, admit, displace};
 use crate::counters::Counter;
 use crate::meta::{CacheMeta, CachedResponse, Slices};
-use crate::respond::{self, Part};
+use crate::respond;
 use crate::response::Response;
 use crate::semantics::conditional::{self, CONDITIONS};
 use crate::semantics::headers::Headers;
@@ -380,7 +380,8 @@ impl MissHandler<'_> {
         match status {
             StatusCode::RANGE_NOT_SATISFIABLE if is_widened && has_several_ranges => Fetched::Unfit,
             StatusCode::PARTIAL_CONTENT if is_widened => {
-                let narrowed = candidate.and_then(|candidate| narrow(session, response, candidate));
+                let narrowed =
+                    candidate.and_then(|candidate| resume::narrow(session, response, candidate));
                 narrowed.map_or(Fetched::Unfit, |response| {
                     Fetched::Passed(response.after(status))
                 })
@@ -393,26 +394,6 @@ impl MissHandler<'_> {
                 },
             )),
         }
-    }
-}
-
-/// Cuts a 206 down to the client's own range, if it holds that.
-fn narrow(session: &Rc<Session>, response: Response, candidate: Candidate) -> Option<Response> {
-    let (known, came) = (candidate.response, candidate.bytes?);
-    let mut layout = respond::lay_out(&session.request, &known, false, now_ms());
-    layout.headers.remove("age");
-    known
-        .headers
-        .get("age")
-        .inspect(|age| layout.headers.set("Age", age.to_vec()));
-    match &layout.parts[..] {
-        [] => Some(Response::empty(layout.status, layout.headers)),
-        [Part::Body(bytes)] if came.start <= bytes.start && bytes.end <= came.end => {
-            let rest = Remainder::new(response.body, came.start);
-            let body = resume::cut(session, rest, known, bytes.clone(), response.is_from_member);
-            Some(Response::new(layout.status, layout.headers, body))
-        }
-        _ => None,
     }
 }
 

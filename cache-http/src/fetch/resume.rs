@@ -17,6 +17,7 @@ use super::send::{request_with, send};
 use crate::admit::Candidate;
 use crate::counters::Counter;
 use crate::meta::CachedResponse;
+use crate::respond;
 use crate::response::{Body, Response};
 use crate::semantics::conditional::{self, CONDITIONS};
 use crate::semantics::directives::Directives;
@@ -247,8 +248,32 @@ pub(super) fn outlasting_member(session: &Rc<Session>, response: Response) -> Re
     }
 }
 
+/// Cuts a 206 down to the client's own range, if it holds that.
+pub(super) fn narrow(
+    session: &Rc<Session>,
+    response: Response,
+    candidate: Candidate,
+) -> Option<Response> {
+    let (known, came) = (candidate.response, candidate.bytes?);
+    let mut layout = respond::lay_out(&session.request, &known, false, now_ms());
+    layout.headers.remove("age");
+    known
+        .headers
+        .get("age")
+        .inspect(|age| layout.headers.set("Age", age.to_vec()));
+    match &layout.parts[..] {
+        [] => Some(Response::empty(layout.status, layout.headers)),
+        [respond::Part::Body(bytes)] if came.start <= bytes.start && bytes.end <= came.end => {
+            let rest = Remainder::new(response.body, came.start);
+            let body = cut(session, rest, known, bytes.clone(), response.is_from_member);
+            Some(Response::new(layout.status, layout.headers, body))
+        }
+        _ => None,
+    }
+}
+
 /// These `bytes` of a body that is only passed on.
-pub(super) fn cut(
+fn cut(
     session: &Rc<Session>,
     rest: Remainder,
     known: CachedResponse,

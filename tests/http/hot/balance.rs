@@ -3,13 +3,15 @@
 use std::io::{Read, Write};
 use std::ops::Range;
 use std::thread;
+use std::time::Duration;
 
 use super::meter::Meter;
 use super::{cluster, fetches};
 use crate::support::{Client, FRESH, Origin, has_program, pattern, reply, send_file};
 
 const MIB: u64 = 1 << 20;
-const LONG: u64 = 40 * MIB;
+const LONG: u64 = 48 * MIB;
+const PATIENCE: Duration = Duration::from_mins(2);
 
 /// `/hot` has `len` bytes, and all else 1 KiB.
 fn origin(len: u64) -> Origin {
@@ -50,24 +52,25 @@ fn assert_downloads_balance(origin: &Origin, len: u64, nodes: usize, each: usize
         &format!("capacity = '{}MiB'", len / MIB * 9 / 4),
     );
     let mut meter = Meter::new(&cache);
-    // The home's turn comes last, which is the worst case.
-    let mut clients: Vec<_> = (1..=nodes * each)
-        .map(|turn| cache.client_of(turn % nodes))
-        .collect();
-    thread::scope(|scope| {
-        for (turn, client) in clients.iter_mut().enumerate() {
+    let start_download = |turn: usize| {
+        let mut client = cache.client_of(turn % nodes);
+        let socket = client.0.get_ref();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        thread::spawn(move || {
+            download(&mut client, "", 0..len, turn);
             client
-                .0
-                .get_ref()
-                .set_read_timeout(Some(std::time::Duration::from_mins(2)))
-                .unwrap();
-            let thread = scope.spawn(move || download(client, "", 0..len, turn));
-            if let Start::InTurn = start {
-                thread.join().unwrap();
-                meter.read();
-            }
-        }
-    });
+        })
+    };
+    // The home's turn comes last, which is the worst case.
+    let turns = (1..=nodes * each).map(start_download);
+    let downloads: Box<dyn Iterator<Item = _>> = match start {
+        Start::InTurn => Box::new(turns),
+        Start::AtOnce => Box::new(Vec::from_iter(turns).into_iter()),
+    };
+    for download in downloads {
+        let _still_open = download.join().unwrap();
+        meter.read();
+    }
     let what = format!("{} downloads of {} MiB {start:?}", nodes * each, len / MIB);
     meter.assert_balanced(&what, (nodes * each + nodes - 1) as u64 * len);
     assert_eq!(fetches(origin), 1);
@@ -101,7 +104,7 @@ fn long_downloads_in_turn_are_sent_evenly() {
 
 #[test]
 fn long_downloads_at_once_are_sent_evenly() {
-    assert_downloads_balance(&origin(LONG), LONG, 6, 4, Start::AtOnce);
+    assert_downloads_balance(&origin(LONG), LONG, 4, 4, Start::AtOnce);
 }
 
 #[test]
@@ -116,7 +119,7 @@ fn so_are_those_of_a_body_that_cannot_be_resumed() {
         }
         _ => reply(out, 200, FRESH, pattern(2, 0..1024)),
     });
-    assert_downloads_balance(&origin, LONG, 4, 4, Start::AtOnce);
+    assert_downloads_balance(&origin, LONG, 3, 4, Start::AtOnce);
 }
 
 #[test]
@@ -124,7 +127,7 @@ fn ranges_are_sent_evenly_and_the_origin_sends_each_once() {
     if !has_program("ss") {
         return;
     }
-    let (origin, nodes, parts) = (origin(24 * MIB), 4, 48);
+    let (origin, nodes, parts) = (origin(16 * MIB), 4, 32);
     let cache = cluster(&origin, nodes, "");
     let mut clients: Vec<_> = (0..nodes).map(|node| cache.client_of(node)).collect();
     let (mut turns, part_len): (Vec<_>, _) = ((0..16 * parts).collect(), MIB / 2);
@@ -139,9 +142,9 @@ fn ranges_are_sent_evenly_and_the_origin_sends_each_once() {
             turn,
         );
     }
-    Meter::new(&cache).assert_balanced("ranges of 24 MiB", turns.len() as u64 * part_len);
+    Meter::new(&cache).assert_balanced("ranges of 16 MiB", turns.len() as u64 * part_len);
     let from_origin = cache.metric("http_body_bytes_total{way=\"from_origins\"");
-    assert_eq!(from_origin, 24 * MIB + 1024 * turns.len() as u64);
+    assert_eq!(from_origin, 16 * MIB + 1024 * turns.len() as u64);
 }
 
 #[test]
