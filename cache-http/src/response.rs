@@ -32,7 +32,7 @@ pub(crate) struct Response {
     pub(crate) note: Option<Note>,
     pub(crate) is_from_member: bool,
     /// Absent if it is only passed on.
-    pub(crate) source: Option<Source>,
+    pub(crate) source: Option<Box<Source>>,
     /// The origin's connection, after a 101.
     pub(crate) tunnel: Option<Tunnel>,
     /// The parameters of this node's member of `Cache-Status`.
@@ -110,6 +110,10 @@ impl Response {
         headers.set("Cache-Control", "no-store");
         headers.set("Content-Length", text.len().to_string());
         Self::new(status, headers, body_of(text.into())).detail(detail)
+    }
+
+    pub(crate) fn source(&self) -> Option<Source> {
+        self.source.as_deref().copied()
     }
 
     /// The length that it states of its body, if it answers `method` with one.

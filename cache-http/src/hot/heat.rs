@@ -11,7 +11,7 @@ const STEPS_PER_HALF_LIFE: u64 = 4;
 const KEPT_BY_STEP: f64 = 0.840_896_415;
 
 const MIN_REQUESTS: u64 = 32;
-const REQUESTS_HALF_LIFE_MS: u64 = 3000;
+const REQUESTS_HALF_LIFE_MS: u64 = 6000;
 /// A long download is counted when it starts, and the next may be long in coming.
 const MIN_BYTES: u64 = 32 << 20;
 const BYTES_HALF_LIFE_MS: u64 = 16_000;
@@ -220,8 +220,8 @@ mod tests {
             heat
         };
         let heat = heated();
-        assert!(!is_hot(&heat, 7, START + 6000) && heat.is_hot(7, 0, copied, START + 6000));
-        assert!(!heat.is_hot(7, 0, copied, START + 12_000));
+        assert!(!is_hot(&heat, 7, START + 12_000) && heat.is_hot(7, 0, copied, START + 12_000));
+        assert!(!heat.is_hot(7, 0, copied, START + 24_000));
         let heat = heated();
         (0..600).for_each(|_| heat.add(None, Demand::one(1), START));
         assert!(!is_hot(&heat, 7, START) && heat.is_hot(7, 0, copied, START));

@@ -36,7 +36,7 @@ pub(crate) async fn answer(session: Rc<Session>, search: Option<Search>) -> Resp
     }
     session.role.set(Role::Copier { below: ANY_PLACE });
     let response = super::answer(session.clone(), search).await;
-    if let Some(source) = response.source {
+    if let Some(source) = response.source() {
         if source.is_hit {
             session.count(Counter::CopyHits);
         }

@@ -81,7 +81,7 @@ fn bytes_of(session: &Session, response: &Response) -> Demand {
 
 /// What the response was made from, if that has been admitted and a store can keep it for others.
 fn copyable(session: &Session, response: &Response) -> Option<Source> {
-    response.source.filter(|Source { meta, .. }| {
+    response.source().filter(|Source { meta, .. }| {
         meta.freshness.lifetime > 0
             && !meta.may_blame_request()
             && (meta.len).is_some_and(|len| len <= session.storage().longest_body())
@@ -97,7 +97,7 @@ fn may_withhold(session: &Session, response: &Response, meta: &CacheMeta) -> boo
         && response.status != StatusCode::NOT_MODIFIED
         && (!headers.contains("set-cookie") || session.settings().share_cookies)
         && (!meta.is_sliced() || can_be_stored(response))
-        && (response.source.is_some_and(|source| source.is_hit)
+        && (response.source().is_some_and(|source| source.is_hit)
             || Directives::of_response(headers).personal_fields.is_empty())
 }
 

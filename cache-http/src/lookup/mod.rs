@@ -145,7 +145,7 @@ impl Lookup {
         if decision != Decision::Serve && !session.is_peek {
             tokio::task::spawn_local(refresh(Rc::new(session.for_background()), self.key.clone()));
         }
-        if response.source.is_some_and(|source| source.is_fetching) {
+        if response.source().is_some_and(|source| source.is_fetching) {
             session.count(Counter::Misses);
             return Some(response.forwarded(Forwarded::Partial));
         }

@@ -32,11 +32,11 @@ pub(super) async fn serve(
     } = respond::lay_out(request, cached, arriving.is_some(), now_ms());
     let meta = cached.meta;
     let served = |body, is_fetching| Response {
-        source: Some(Source {
+        source: Some(Box::new(Source {
             meta,
             is_fetching,
             is_hit: false,
-        }),
+        })),
         ..Response::new(status, headers, body)
     };
     if let ([Part::Body(bytes)], Some(whole)) = (&parts[..], &cached.body) {

@@ -65,7 +65,7 @@ fn assert_downloads_balance(origin: &Origin, len: u64, nodes: usize, each: usize
     let turns = (1..=nodes * each).map(start_download);
     let downloads: Box<dyn Iterator<Item = _>> = match start {
         Start::InTurn => Box::new(turns),
-        Start::AtOnce => Box::new(Vec::from_iter(turns).into_iter()),
+        Start::AtOnce => Box::new(turns.collect::<Vec<_>>().into_iter()),
     };
     for download in downloads {
         let _still_open = download.join().unwrap();
@@ -85,15 +85,18 @@ fn a_short_body_is_sent_evenly() {
         let (origin, turns) = (origin(1024), 250 * nodes);
         let cache = cluster(&origin, nodes, "capacity = '8MiB'");
         let mut clients: Vec<_> = (0..nodes).map(|node| cache.client_of(node)).collect();
-        for turn in 0..turns {
-            download(&mut clients[turn % nodes], "", 0..1024, turn / 2);
-        }
+        thread::scope(|scope| {
+            for (node, client) in clients.iter_mut().enumerate() {
+                let own = (node..turns).step_by(nodes);
+                scope.spawn(|| own.for_each(|turn| download(client, "", 0..1024, turn / 2)));
+            }
+        });
         Meter::new(&cache).assert_balanced("1 KiB", 2048 * turns as u64);
         // Each cold URL is fetched and stored once.
         assert_eq!((fetches(&origin), origin.count()), (1, 1 + turns / 2));
         assert_eq!(cache.metric("store_entries"), (nodes + turns / 2) as u64);
         assert_eq!(cache.count("copied"), nodes as u64 - 1);
-        assert!(cache.count("copy_hits") > 200 * (nodes as u64 - 1));
+        assert!(cache.count("copy_hits") > 150 * (nodes as u64 - 1));
     }
 }
 

@@ -84,8 +84,13 @@ fn a_copy_keeps_its_age_and_is_revalidated_through_the_home() {
     heat(&cache, "");
     wait_until("a revalidation", || {
         for node in [2, 1] {
-            let age: u64 = cache.get_at(node, "/hot").field("age").parse().unwrap();
-            assert!((997..1000).contains(&age), "{age}");
+            let response = cache.get_at(node, "/hot");
+            let age: u64 = response.field("age").parse().unwrap();
+            // A hit may turn 1000 while it is laid out, and a fetch adds however long it took.
+            assert!(
+                age >= 997 && (age <= 1000 || !is_own_hit(&response)),
+                "{age}"
+            );
         }
         fetches(&site.origin) > 1
     });
