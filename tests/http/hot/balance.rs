@@ -130,10 +130,10 @@ fn ranges_are_sent_evenly_and_the_origin_sends_each_once() {
     if !has_program("ss") {
         return;
     }
-    let (origin, nodes, parts) = (origin(16 * MIB), 4, 32);
+    let (origin, nodes, parts) = (origin(16 * MIB), 4, 64);
     let cache = cluster(&origin, nodes, "");
     let mut clients: Vec<_> = (0..nodes).map(|node| cache.client_of(node)).collect();
-    let (mut turns, part_len): (Vec<_>, _) = ((0..16 * parts).collect(), MIB / 2);
+    let (mut turns, part_len): (Vec<_>, _) = ((0..16 * parts).collect(), MIB / 4);
     fastrand::Rng::with_seed(1).shuffle(&mut turns);
     for &turn in &turns {
         let start = (turn / 16) as u64 * part_len;
