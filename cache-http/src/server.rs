@@ -63,7 +63,6 @@ impl Server {
     ) -> Result<Self> {
         let shared = Arc::new(Shared::new(core)?);
         let setup = shared.setup.get();
-        add_secrets(&setup, &shared);
         let ports = [
             (Port::Http, setup.node.http),
             (Port::Https, setup.node.https),
@@ -164,7 +163,6 @@ impl Server {
         apply_to_node: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         let setup = self.shared.load(config)?;
-        add_secrets(&setup, &self.shared);
         apply_to_node()?;
         self.shared.install(setup, None);
         Ok(())
@@ -220,10 +218,6 @@ impl Drop for Server {
     }
 }
 
-fn add_secrets(setup: &Setup, shared: &Shared) {
-    setup.secrets.get_or_init(|| shared.core.secrets().clone());
-}
-
 async fn age_hot_files(shared: Arc<Shared>) {
     loop {
         tokio::time::sleep(hot_files::PERIOD).await;
@@ -243,16 +237,17 @@ async fn follow_certificates(shared: Arc<Shared>) {
         let renew = spawn_blocking({
             let setup = setup.clone();
             move || {
-                setup
-                    .is_outdated()
-                    .then(|| Setup::load(setup.config.clone(), &setup.node.name))
+                setup.is_outdated().then(|| {
+                    Setup::load(
+                        setup.config.clone(),
+                        &setup.node.name,
+                        setup.secrets.clone(),
+                    )
+                })
             }
         });
         match renew.await {
-            Ok(Some(Ok(renewed))) => {
-                add_secrets(&renewed, &shared);
-                shared.install(renewed, Some(&setup));
-            }
+            Ok(Some(Ok(renewed))) => shared.install(renewed, Some(&setup)),
             Ok(Some(Err(error))) => tracing::warn!("the old certificates stay in use: {error:#}"),
             _ => {}
         }

@@ -1,6 +1,6 @@
 //! One revision of the HTTP settings, with the files that it names read.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result};
@@ -21,13 +21,12 @@ pub(crate) struct Setup {
     pub(crate) rules: RuleSet,
     pub(crate) trusted_proxies: Networks,
     pub(crate) purge_from: Networks,
-    /// The node's, which the server adds before it puts this in force.
-    pub(crate) secrets: OnceLock<Secrets>,
+    pub(crate) secrets: Secrets,
     certificates_changed: Vec<Option<SystemTime>>,
 }
 
 impl Setup {
-    pub(crate) fn load(config: Arc<Config>, name: &str) -> Result<Self> {
+    pub(crate) fn load(config: Arc<Config>, name: &str, secrets: Secrets) -> Result<Self> {
         let id = config.node_id(name).context("it is no longer a node")?;
         let node = Node {
             pins: Vec::new(),
@@ -48,7 +47,7 @@ impl Setup {
             rules: RuleSet::new(&config.http.rules).map_err(anyhow::Error::msg)?,
             trusted_proxies: Networks::new(&config.http.trusted_proxies),
             purge_from: Networks::new(&config.http.purge_from),
-            secrets: OnceLock::new(),
+            secrets,
             node,
             config,
         })

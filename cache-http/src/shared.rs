@@ -70,6 +70,7 @@ impl Shared {
             setup: Published::new(Arc::new(Setup::load(
                 snapshot.config().clone(),
                 &node.name,
+                core.secrets().clone(),
             )?)),
             installing: Mutex::default(),
             core,
@@ -78,7 +79,11 @@ impl Shared {
 
     /// Reads the files that `config` names for this node.
     pub(crate) fn load(&self, config: Arc<Config>) -> Result<Setup> {
-        Setup::load(config, &self.setup.get().node.name)
+        Setup::load(
+            config,
+            &self.setup.get().node.name,
+            self.core.secrets().clone(),
+        )
     }
 
     /// Puts `setup` in force, unless it renews one that has been replaced meanwhile.

@@ -225,9 +225,9 @@ impl Control {
 
     fn follow(&mut self, now: Instant) -> Result<()> {
         let knows_tunnels = |one: &OneAddress| one.is_settled(&self.steering, &self.watch);
-        if !self.is_started
-            && !(self.watch.is_settled() && self.one_address.as_ref().is_none_or(knows_tunnels))
-        {
+        let is_settled =
+            || self.watch.is_settled() && self.one_address.as_ref().is_none_or(knows_tunnels);
+        if !self.is_started && !is_settled() {
             return Ok(());
         }
         let routes = &self.steering.routes;

@@ -124,7 +124,7 @@ impl SlowPath {
     }
 
     /// The socket that members know the router by.
-    fn member_socket(&self) -> &UdpSocket {
+    pub(crate) fn member_socket(&self) -> &UdpSocket {
         &self.sockets[self.sockets.len() - 1]
     }
 

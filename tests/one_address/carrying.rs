@@ -134,9 +134,9 @@ fn a_node_without_privileges_says_so_and_passes_on_the_segments_of_others() {
     let Some(mut site) = Site::switched(Family::V6, |_| ()).filter(|_| has("setpriv")) else {
         return;
     };
-    ["n1", "n2", "r1"]
-        .into_iter()
-        .for_each(|member| site.start(member));
+    for member in ["n1", "n2", "r1"] {
+        site.start(member);
+    }
     site.wait_for_kernel();
     let downloads = site.web.slow_downloads(30, 3);
     let (own, mut command) = (
@@ -160,7 +160,7 @@ fn a_node_without_privileges_says_so_and_passes_on_the_segments_of_others() {
 #[test]
 fn the_routers_own_machine_is_served_too() {
     let Some(site) = Site::switched(Family::V4, |config| {
-        config.allow.push(Family::V4.ip(2).into())
+        config.allow.push(Family::V4.ip(2).into());
     })
     .filter(|_| has("curl")) else {
         return;

@@ -15,7 +15,9 @@ fn a_hundred_downloads_outlive_twenty_table_changes_a_drain_a_restart_and_anothe
         let mut site = site.started();
         let mut downloads = site.web.slow_downloads(100, 25);
         let mut idle: Vec<_> = (0..10).map(|_| site.web.connect(None)).collect();
-        idle.iter_mut().for_each(|stream| echo(stream, 10));
+        for stream in &mut idle {
+            echo(stream, 10);
+        }
         let carried = web::carried(&site, "r1");
         for round in 0..=20 {
             site.change(|config| reshuffle(config, round));
@@ -41,7 +43,9 @@ fn a_hundred_downloads_outlive_twenty_table_changes_a_drain_a_restart_and_anothe
             web::advance(&mut downloads);
         }
         // They have sent nothing through any of it, and now send full-size segments.
-        idle.iter_mut().for_each(|stream| echo(stream, 200_000));
+        for stream in &mut idle {
+            echo(stream, 200_000);
+        }
         site.route_to("r1");
         site.frozen(|| web::finish(downloads));
         assert!(tunnel_events(&site, "forwarded") > 1000);

@@ -9,7 +9,7 @@ use crate::web::tunnel_events;
 fn a_gateways_word_that_a_reply_is_too_big_reaches_the_node() {
     for family in [Family::V4, Family::V6] {
         let Some(mut site) = Site::switched(family, |config| {
-            config.allow = vec![ip(family, 1, 2).into()]
+            config.allow = vec![ip(family, 1, 2).into()];
         }) else {
             return;
         };

@@ -197,7 +197,7 @@ impl Site {
                 site.hosts
                     .at_port(ip, "nft delete table bridge lab")
                     .unwrap(),
-            )
+            );
         }
     }
 

@@ -56,7 +56,7 @@ impl Segments {
         let Claim { flow, is_own } = audit::read(body)?;
         let mut second_chance = self.second_chance.lock();
         second_chance.take_claim(from, flow, is_own != 0, Instant::now(), |action| {
-            self.act(action)
+            self.act(action);
         });
         Some(())
     }

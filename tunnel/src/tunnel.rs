@@ -122,7 +122,7 @@ impl Shared {
         while !self.is_stopped.load(Relaxed) {
             match &mut ring {
                 Some(ring) => ring.read(TICK, |datagram, is_open| {
-                    _ = self.segments.take_unwanted(&followed, datagram, is_open)
+                    _ = self.segments.take_unwanted(&followed, datagram, is_open);
                 }),
                 None => thread::sleep(TICK),
             }

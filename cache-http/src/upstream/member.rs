@@ -25,7 +25,7 @@ const BRIEF_TIMEOUT: Duration = Duration::from_secs(2);
 const GRACE: Duration = Duration::from_secs(5);
 
 fn pool_of(upstream: &Upstream, node: SocketAddr) -> Rc<Pool> {
-    let (setup, keyring) = (&upstream.setup, upstream.secrets().keyring());
+    let (setup, keyring) = (&upstream.setup, upstream.setup.secrets.keyring());
     upstream.follow(&keyring);
     let new_pool = || {
         let addresses = Addresses::new(node.ip().to_string(), node.port());
@@ -52,7 +52,7 @@ pub(crate) async fn send(
 ) -> Option<Response> {
     let (settings, pool) = (&upstream.setup.config.http, pool_of(upstream, node));
     let proof = Proof::new(
-        upstream.secrets().clone(),
+        upstream.setup.secrets.clone(),
         upstream.members_credential.get(),
     );
     let mut headers = request.headers.clone();

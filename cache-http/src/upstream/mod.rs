@@ -21,7 +21,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cluster::{HttpUrl, RuleMatcher, RuleSettings};
-use cluster_secret::{Credential, Keyring, Secrets};
+use cluster_secret::{Credential, Keyring};
 use http::{Method, StatusCode};
 
 use self::pool::Pool;
@@ -120,10 +120,6 @@ impl Upstream {
         key::of(rules.key(url, &mut HttpUrl::default()))
     }
 
-    fn secrets(&self) -> &Secrets {
-        (self.setup.secrets.get()).expect("a setup that is in force has them")
-    }
-
     /// Drops the connections to members that are not under what `keyring` sends with.
     fn follow(&self, keyring: &Keyring) {
         if self.members_credential.replace(keyring.sends()) != keyring.sends() {
@@ -136,7 +132,7 @@ impl Upstream {
 
     /// Closes the connections that have been idle for too long, or that the other side has closed.
     pub(crate) fn close_idle(&self) {
-        self.follow(&self.secrets().keyring());
+        self.follow(&self.setup.secrets.keyring());
         let (origins, members) = (self.origins.borrow(), self.members.borrow());
         origins
             .values()

@@ -3,9 +3,10 @@
 
 use std::collections::HashMap;
 use std::io::{self, Read};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 
 use cluster::{Config, NodeId, Router, Routes};
+use cluster_secret::Sealer;
 use router_common::ethernet::ether_type;
 use router_common::header::Header;
 use router_common::ip::ip_bytes;
@@ -57,7 +58,7 @@ impl Handshakes {
     }
 
     /// Sends each node a SYN, and then a reset, so that it keeps nothing of it.
-    pub(super) fn send(&mut self, socket: &UdpSocket, routes: &Routes) {
+    pub(super) fn send(&mut self, sealer: &Sealer, routes: &Routes) {
         let mut earlier = std::mem::take(&mut self.records);
         for (id, node) in routes.ids().zip(&routes.config().nodes) {
             for (index, (flow, is_tls)) in self.flows.iter().enumerate() {
@@ -80,7 +81,7 @@ impl Handshakes {
                         .to_vec();
                     flow.bare_segment(flags, sequence, |part| datagram.extend_from_slice(part));
                     // One that cannot be sent goes unanswered, which says enough.
-                    let _ = socket.send_to(&datagram, node.listen);
+                    sealer.send(node.listen, &[&datagram]);
                 }
             }
         }

@@ -82,7 +82,7 @@ impl OneAddress {
         if self.handshakes(steering).is_some()
             && let Some(Ok(handshakes)) = &mut self.handshakes
         {
-            handshakes.send(self.slow_path.member_socket(), &steering.routes);
+            handshakes.send(&self.slow_path.sealer, &steering.routes);
         }
     }
 

@@ -32,7 +32,7 @@ impl Relay {
             move || {
                 while !stopped.load(Relaxed) {
                     ring.read(PATIENCE, |packet, _| {
-                        slow_path.count(send(&slow_path, packet))
+                        slow_path.count(send(&slow_path, packet));
                     });
                 }
             }

@@ -89,7 +89,7 @@ impl Rig {
     fn spilt(&mut self) -> Vec<Vec<u8>> {
         let (ring, mut packets) = (self.program.spilt.as_mut().unwrap(), Vec::new());
         ring.read(std::time::Duration::ZERO, |packet, _| {
-            packets.push(packet.to_vec())
+            packets.push(packet.to_vec());
         });
         packets
     }
@@ -225,7 +225,7 @@ fn a_bare_segment_has_right_checksums() {
             Vec::new(),
         );
         flow.bare_segment(router_common::tcp::flag::SYN, 77, |part| {
-            packet.extend_from_slice(part)
+            packet.extend_from_slice(part);
         });
         let sliced = SlicedPacket::from_ip(&packet).unwrap();
         let Some(TransportSlice::Tcp(tcp)) = sliced.transport else {

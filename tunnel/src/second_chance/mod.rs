@@ -35,7 +35,7 @@ pub(crate) struct Peer {
 }
 
 /// What is to be done.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(crate) enum Action<'a> {
     /// Ask this node whether the connection is its own.
     Ask(SocketAddr, Flow),
