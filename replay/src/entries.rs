@@ -25,7 +25,8 @@ impl<'a> Entries<'a> {
         let ndn = nearest(network, |name| for_ndn(config, name));
         Ok(Self {
             ndn: ndn.context("no member of the cluster is named after a router of the map")?,
-            http: nearest(network, |name| for_http(config, name)),
+            http: nearest(network, |name| for_http(config, name))
+                .or_else(|| nearest(network, |name| for_one_address(config, name))),
         })
     }
 
@@ -37,7 +38,7 @@ impl<'a> Entries<'a> {
         let entries = self
             .http
             .as_ref()
-            .context("no node has an `http` address")?;
+            .context("no node or router has an `http` address")?;
         Ok(entries[usize::from(router)])
     }
 }
@@ -90,6 +91,12 @@ fn for_http<'a>(config: &'a Config, place: &str) -> Option<Entry<'a>> {
         address.set_ip(node.listen.ip());
     }
     let member = &node.name;
+    Some(Entry { member, address })
+}
+
+fn for_one_address<'a>(config: &'a Config, place: &str) -> Option<Entry<'a>> {
+    let router = router_at(config, place)?;
+    let (member, address) = (&router.name, router.http?);
     Some(Entry { member, address })
 }
 

@@ -1,5 +1,7 @@
 //! Open connections, while the cluster changes under them.
 
+use std::collections::BTreeSet;
+
 use lab::Family;
 
 use crate::site::Site;
@@ -66,4 +68,28 @@ fn a_node_takes_up_a_routers_new_address_with_no_restart() {
     site.start("r1");
     site.wait_for_kernel();
     site.frozen(|| site.web.post(100_000));
+}
+
+#[test]
+fn servers_that_are_both_router_and_node_hand_connections_over() {
+    let Some(site) = Site::routed(Family::V4, |config| {
+        // The second server has two nodes.
+        for ((node, router), port) in config.nodes.iter_mut().zip([0, 1, 1]).zip(6400..) {
+            node.listen = (config.routers[router].own_ip(), port).into();
+        }
+    }) else {
+        return;
+    };
+    let mut site = site.started();
+    let mut downloads = site.web.slow_downloads(40, 4);
+    let nodes: BTreeSet<_> = downloads.iter().map(web::Download::node).collect();
+    assert_eq!(nodes.len(), 3);
+    for (round, router) in (8..).zip(["r2", "r1", "r2", "r1"]) {
+        site.change(|config| reshuffle(config, round));
+        site.route_to(router);
+        web::advance(&mut downloads);
+        site.web.post(100_000);
+    }
+    web::finish(downloads);
+    assert_eq!(web::carried(&site, "r2"), 0);
 }

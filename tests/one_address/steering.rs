@@ -211,3 +211,36 @@ fn a_client_outside_allow_is_refused_by_its_own_address() {
         assert!(refusal.starts_with("HTTP/1.1 403"), "{xdp}: {refusal}");
     }
 }
+
+#[test]
+fn doctor_and_replay_are_clients_of_the_address() {
+    let Some(site) = Site::switched(Family::V4, |_| ()).filter(|_| has("nft")) else {
+        return;
+    };
+    let site = site.started();
+    std::fs::write(
+        site.path("trace.csv"),
+        "name\nhttp://a.test/100\nhttp://a.test/100\n",
+    )
+    .unwrap();
+    testkit::succeeds(
+        site.command(&["replay", "--parallel=1", "--trace"])
+            .arg(site.path("trace.csv")),
+    );
+    assert!(
+        site.web
+            .origin
+            .requests()
+            .iter()
+            .any(|one| one.word(1) == "/100")
+    );
+
+    let findings =
+        || String::from_utf8(site.command(&["doctor"]).output().unwrap().stdout).unwrap();
+    assert!(findings().contains("198.18.0.2:80 has taken 16 connections"));
+    // The router's own test does not pass this.
+    let _mend = site.drop_from("n1", "ip daddr 198.18.0.100 tcp sport 80");
+    wait_until("doctor to connect to n1", || {
+        findings().contains("a connection to 198.18.0.2:80 failed")
+    });
+}

@@ -2,6 +2,7 @@
 
 mod file;
 mod health;
+mod one_address;
 mod tables;
 
 use std::net::SocketAddr;
