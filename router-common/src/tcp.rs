@@ -15,6 +15,8 @@ pub const TCP_BYTES: usize = size_of::<Tcp>();
 const ICMP: u8 = 1;
 const ICMP_V6: u8 = 58;
 const ICMP_BYTES: usize = 8;
+/// The least that a complaint quotes after the IP header.
+const QUOTED_BYTES: usize = 8;
 /// The type and code of "fragmentation needed", and of IPv6's "packet too big".
 const TOO_BIG: [[u8; 2]; 2] = [[3, 4], [2, 0]];
 const FRAGMENT_OFFSET: u16 = MORE_FRAGMENTS - 1;
@@ -162,7 +164,7 @@ impl Segment {
         }
         let is_too_big = packet.protocol == if V6 { ICMP_V6 } else { ICMP }
             && tcp.source == u16::from_ne_bytes(TOO_BIG[usize::from(V6)]);
-        if !is_too_big {
+        if !is_too_big || packet.len < 2 * ip_bytes(V6) + ICMP_BYTES + QUOTED_BYTES {
             return None;
         }
         let quote_at = at + ip_bytes(V6) + ICMP_BYTES;

@@ -150,27 +150,30 @@ fn pass_or_drop(state: &mut State, reason: Reason) -> u32 {
 #[classifier]
 #[inline(always)]
 fn hashroute_late(context: TcContext) -> i32 {
-    if let Some(mut state) = socket_buffer::pull_if_ours(&context).and_then(|()| State::get()) {
-        match route::packet::<false, _>(&context, &mut state) {
-            Ok(sent) => return send_late(&mut state, sent),
-            Err(Reason::OtherTraffic) if steers_tcp() => {}
-            Err(reason) => return pass_or_drop_late(&mut state, reason),
-        }
-    } else if setting!(ndn_ethernet) != 0
-        && setting!(hot_lines) != 0
-        && socket_buffer::is_ndn(&context)
-    {
-        return late_from_ethernet(&context);
-    }
     if steers_tcp() {
-        late_from_tcp(&context)
-    } else {
-        TC_ACT_UNSPEC
+        let action = late_from_tcp(TcContext::new(context.skb.skb));
+        if action != TC_ACT_UNSPEC {
+            return action;
+        }
+    }
+    let Some(mut state) = socket_buffer::pull_if_ours(&context).and_then(|()| State::get()) else {
+        let may_be_hot = setting!(ndn_ethernet) != 0 && setting!(hot_lines) != 0;
+        return if may_be_hot {
+            late_from_ethernet(&context)
+        } else {
+            TC_ACT_UNSPEC
+        };
+    };
+    match route::packet::<false, _>(&context, &mut state) {
+        Ok(sent) => send_late(&mut state, sent),
+        Err(reason) => pass_or_drop_late(&mut state, reason),
     }
 }
 
-#[inline(always)]
-fn late_from_tcp(context: &TcContext) -> i32 {
+/// Apart, since the verifier of Linux 6 refuses the stack slots that LLVM shares between the protocols.
+#[inline(never)]
+fn late_from_tcp(context: TcContext) -> i32 {
+    let context = &context;
     let Some(mut state) = socket_buffer::pull_headers(context).and_then(|()| State::get()) else {
         return TC_ACT_UNSPEC;
     };
@@ -182,11 +185,7 @@ fn late_from_tcp(context: &TcContext) -> i32 {
 
 #[inline(always)]
 fn late_from_ethernet(context: &TcContext) -> i32 {
-    let Some(mut state) = context
-        .pull_data(context.len())
-        .ok()
-        .and_then(|()| State::get())
-    else {
+    let Some(mut state) = socket_buffer::pull_if_ndn(context).and_then(|()| State::get()) else {
         return TC_ACT_UNSPEC;
     };
     match ethernet_request::route(context, &mut state) {

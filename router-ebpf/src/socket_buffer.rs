@@ -34,10 +34,11 @@ pub fn pull_if_ours(context: &TcContext) -> Option<()> {
     (is_ours || has_inner_tag).then(|| context.pull_data(context.len()).ok())?
 }
 
-/// Whether it is NDN on plain Ethernet.
+/// The same for NDN on plain Ethernet.
 #[inline(always)]
-pub fn is_ndn(context: &TcContext) -> bool {
-    context.skb.protocol() == u32::from(ndn_ethernet::ETHER_TYPE)
+pub fn pull_if_ndn(context: &TcContext) -> Option<()> {
+    let is_ndn = context.skb.protocol() == u32::from(ndn_ethernet::ETHER_TYPE);
+    is_ndn.then(|| context.pull_data(context.len()).ok())?
 }
 
 /// Makes the headers of a TCP segment readable, and those that a "too big" quotes.

@@ -2,20 +2,20 @@
 
 use lab::{Family, Namespace};
 
-use crate::site::{Site, ip};
+use crate::site::Site;
 use crate::web::tunnel_events;
 
 #[test]
 fn a_gateways_word_that_a_reply_is_too_big_reaches_the_node() {
     for family in [Family::V4, Family::V6] {
         let Some(mut site) = Site::switched(family, |config| {
-            config.allow = vec![ip(family, 1, 2).into()];
+            config.allow = vec![family.ip_on(1, 2).into()];
         }) else {
             return;
         };
         // The lab's client becomes the gateway of another, and alone knows that the way there is narrow.
         let (gateway, client) = (site.client.clone(), Namespace::new().unwrap());
-        let ([near, far], via) = ([2, 1].map(|host| ip(family, 1, host)), family.client());
+        let ([near, far], via) = ([2, 1].map(|host| family.ip_on(1, host)), family.client());
         client.connect("eth0", &gateway, "g1").unwrap();
         client.run(&format!("ip address add {near} dev eth0\nip route add {far} dev eth0\nip route add default via {far}")).unwrap();
         gateway

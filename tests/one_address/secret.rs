@@ -78,7 +78,9 @@ fn answer_to_impostor(site: &Site) -> Vec<u8> {
     if socket.read_exact(&mut answer).is_err() {
         return Vec::new();
     }
-    socket.write_all(b"GET /10 HTTP/1.0\r\n\r\n").unwrap();
+    socket
+        .write_all(b"GET /10 HTTP/1.1\r\nConnection: close\r\nHost: a.test\r\n\r\n")
+        .unwrap();
     socket.read_to_end(&mut answer).unwrap();
     answer
 }
@@ -88,7 +90,12 @@ fn a_routers_address_names_a_client_only_with_the_secret() {
     let Some(site) = start("plain") else {
         return;
     };
-    assert!(answer_to_impostor(&site).starts_with(b"\x01HTTP/1.1 200"));
+    let answer = answer_to_impostor(&site);
+    assert!(
+        answer.starts_with(b"\x01HTTP/1.1 200"),
+        "{}",
+        answer.escape_ascii()
+    );
     for lines in [
         &["plain", SECRETS[0]][..],
         &[SECRETS[0], "plain"],

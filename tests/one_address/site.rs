@@ -44,14 +44,6 @@ fn cluster(family: Family) -> Config {
     config
 }
 
-/// An address of the routed lab.
-pub(crate) fn ip(family: Family, subnet: u8, host: u8) -> IpAddr {
-    match family {
-        Family::V4 => [198, 18, subnet, host].into(),
-        Family::V6 => [0x2001, 0xdb8, subnet.into(), 0, 0, 0, 0, host.into()].into(),
-    }
-}
-
 impl Site {
     /// A router and three nodes on one switch, with `http` on the router's `listen` address. Nothing
     /// is started.
@@ -66,20 +58,12 @@ impl Site {
     /// The client, two routers that share an address, three nodes and the origin, each on a subnet of
     /// its own around a gateway, whose link to subnet N is `gN`. The address is routed to `r1`.
     pub(crate) fn routed(family: Family, edit: impl FnOnce(&mut Config)) -> Option<Self> {
-        let gateway = lab::available().then(Namespace::new)?.unwrap();
-        for (key, value) in [
-            ("ipv4/ip_forward", "1"),
-            ("ipv6/conf/all/forwarding", "1"),
-            ("ipv4/conf/all/rp_filter", "0"),
-            ("ipv4/conf/default/rp_filter", "0"),
-        ] {
-            gateway.sysctl(key, value).unwrap();
-        }
+        let gateway = lab::available().then(Namespace::gateway)?.unwrap();
         let (mut hosts, bits) = (Hosts::default(), if family == Family::V4 { 24 } else { 64 });
         for subnet in 1..=7 {
             let (host, [near, far]) = (
                 Namespace::new().unwrap(),
-                [2, 1].map(|host| ip(family, subnet, host)),
+                [2, 1].map(|host| family.ip_on(subnet, host)),
             );
             host.connect("eth0", &gateway, &format!("g{subnet}"))
                 .unwrap();
@@ -92,14 +76,14 @@ impl Site {
             .unwrap();
             hosts.insert(near, &host);
         }
-        hosts.insert(ip(family, CLIENTS, 1), &gateway);
+        hosts.insert(family.ip_on(CLIENTS, 1), &gateway);
         let (mut config, service, origin) = (
             cluster(family),
-            ip(family, SERVICE, 9),
-            (ip(family, 7, 2), ORIGIN_PORT).into(),
+            family.ip_on(SERVICE, 9),
+            (family.ip_on(7, 2), ORIGIN_PORT).into(),
         );
         let router = |number: u8| Router {
-            address: Some(ip(family, 1 + number, 2)),
+            address: Some(family.ip_on(1 + number, 2)),
             ..Router::new(&format!("r{number}"), "eth0", (service, 6363).into())
         };
         config.routers = vec![router(1), router(2)];
@@ -110,9 +94,9 @@ impl Site {
             .unwrap();
         }
         for (node, subnet) in config.nodes.iter_mut().zip(4..) {
-            node.listen.set_ip(ip(family, subnet, 2));
+            node.listen.set_ip(family.ip_on(subnet, 2));
         }
-        let client = ip(family, CLIENTS, 2);
+        let client = family.ip_on(CLIENTS, 2);
         config.allow = vec![client.into()];
         web::configure(&mut config, (service, 80).into(), origin);
         edit(&mut config);
@@ -138,7 +122,7 @@ impl Site {
     }
 
     pub(crate) fn gateway(&self) -> Namespace {
-        self.hosts.get(ip(self.family(), CLIENTS, 1))
+        self.hosts.get(self.family().ip_on(CLIENTS, 1))
     }
 
     /// Has the gateway send the shared address to this router.

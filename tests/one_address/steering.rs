@@ -11,7 +11,7 @@ use socket2::{Domain, Protocol, Socket, Type};
 use testkit::{has, wait_until};
 
 use crate::http_support::{certify, curl, pattern};
-use crate::site::{Site, ip};
+use crate::site::Site;
 use crate::web::{self, tunnel_events};
 
 #[test]
@@ -22,7 +22,7 @@ fn curl_fetches_over_tls_across_a_gateway_with_the_routers_process_frozen() {
             return;
         }
         let [chain, key] = certify(folder.path(), "a.test");
-        let service = (ip(family, 9, 9), 443).into();
+        let service = (family.ip_on(9, 9), 443).into();
         let Some(site) = Site::routed(family, |config| {
             config.http.certificates = vec![Certificate {
                 chain: chain.clone().into(),
@@ -61,7 +61,10 @@ fn curl_fetches_over_tls_across_a_gateway_with_the_routers_process_frozen() {
             .iter()
             .find(|request| request.word(1) == "/3000000")
             .unwrap();
-        assert_eq!(fetch.field("x-forwarded-for"), ip(family, 1, 2).to_string());
+        assert_eq!(
+            fetch.field("x-forwarded-for"),
+            family.ip_on(1, 2).to_string()
+        );
         assert_eq!(fetch.field("x-forwarded-proto"), "https");
         assert_eq!(site.in_kernel("r1", "tcp_slow_path"), 0);
         assert_eq!(tunnel_events(&site, "slow_path"), 0);

@@ -9,20 +9,9 @@ use crate::support::{Rig, patient};
 /// The client, the router and the nodes each on a subnet of their own, around one gateway. The
 /// router has a second link to the gateway, which its route to the nodes takes.
 fn routed(family: Family, config: &mut Config) -> (Hosts, std::net::IpAddr) {
-    let ip = |subnet: u8, host: u8| match family {
-        Family::V4 => std::net::IpAddr::from([198, 18, subnet, host]),
-        Family::V6 => [0x2001, 0xdb8, subnet.into(), 0, 0, 0, 0, host.into()].into(),
-    };
+    let ip = |subnet, host| family.ip_on(subnet, host);
     let bits = if family == Family::V4 { 24 } else { 64 };
-    let (gateway, mut hosts) = (Namespace::new().unwrap(), Hosts::default());
-    for (key, value) in [
-        ("ipv4/ip_forward", "1"),
-        ("ipv6/conf/all/forwarding", "1"),
-        ("ipv4/conf/all/rp_filter", "0"),
-        ("ipv4/conf/default/rp_filter", "0"),
-    ] {
-        gateway.sysctl(key, value).unwrap();
-    }
+    let (gateway, mut hosts) = (Namespace::gateway().unwrap(), Hosts::default());
     let wire = |host: &Namespace, interface: &str, subnet: u8| {
         host.connect(interface, &gateway, &format!("g{subnet}"))
             .unwrap();

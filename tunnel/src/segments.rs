@@ -64,11 +64,16 @@ impl Segments {
     /// Has the kernel look at a segment that came in fragments, in a train, or by an interface that
     /// has no program.
     pub(crate) fn hand_to_kernel(&self, from: SocketAddr, datagram: &[u8]) -> Option<()> {
-        Segment::of(Header::split(datagram)?.1)?;
+        let (header, packet) = Header::split(datagram)?;
+        Segment::of(packet)?;
         if from == self.listen {
             self.counters.lock().count(Counter::Undeliverable);
         } else {
-            self.counters.lock().count(Counter::SlowPath);
+            // A card joins the two segments of a router's test into a train.
+            let is_clients = header.stage() != stage::FINAL;
+            self.counters
+                .lock()
+                .add(Counter::SlowPath, is_clients.into());
             let relayed = |header: Header| header.at_stage(header.stage().max(stage::RELAYED));
             self.send(self.listen, &messages::rewrapped(datagram, relayed));
         }

@@ -191,6 +191,11 @@ fn steering_pins_which_and_demand_follow_the_key() {
         cache.get_at(number % 3, &format!("/c?token={number}"));
     }
     assert_eq!(origin.count(), 3);
+    // Each thread adds its requests to the demand a few times a second.
+    testkit::wait_until("the demand to be counted", || {
+        let listed = testkit::Admin(cache.nodes[0].admin).get("/v1/demand");
+        listed.contains("files.test/a")
+    });
     let demand = cache.command(&["demand"]);
     assert!(
         demand.contains("http://files.test/a,") && !demand.contains("token"),

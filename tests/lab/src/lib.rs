@@ -43,9 +43,14 @@ pub enum Family {
 impl Family {
     /// The address with this last byte.
     pub fn ip(self, host: u8) -> IpAddr {
+        self.ip_on(0, host)
+    }
+
+    /// The same on another subnet, for a lab with gateways.
+    pub fn ip_on(self, subnet: u8, host: u8) -> IpAddr {
         match self {
-            Self::V4 => [198, 18, 0, host].into(),
-            Self::V6 => [0x2001, 0xdb8, 0, 0, 0, 0, 0, host.into()].into(),
+            Self::V4 => [198, 18, subnet, host].into(),
+            Self::V6 => [0x2001, 0xdb8, subnet.into(), 0, 0, 0, 0, host.into()].into(),
         }
     }
 

@@ -57,6 +57,20 @@ impl Namespace {
         Ok(namespace)
     }
 
+    /// A new one that forwards packets, from any source.
+    pub fn gateway() -> Result<Self> {
+        let namespace = Self::new()?;
+        for (key, value) in [
+            ("ipv4/ip_forward", "1"),
+            ("ipv6/conf/all/forwarding", "1"),
+            ("ipv4/conf/all/rp_filter", "0"),
+            ("ipv4/conf/default/rp_filter", "0"),
+        ] {
+            namespace.sysctl(key, value)?;
+        }
+        Ok(namespace)
+    }
+
     /// Its file, unless it is the machine's own.
     pub fn path(&self) -> Option<PathBuf> {
         self.0.as_deref().map(path_of)
