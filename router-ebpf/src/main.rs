@@ -156,6 +156,13 @@ fn hashroute_late(context: TcContext) -> i32 {
             return action;
         }
     }
+    late_from_ndn(context)
+}
+
+/// Each protocol has a function of its own. In one, LLVM shares stack slots in ways that the verifier
+/// of Linux 6 refuses, and one within the other would pass the 512 bytes of stack.
+#[inline(never)]
+fn late_from_ndn(context: TcContext) -> i32 {
     let Some(mut state) = socket_buffer::pull_if_ours(&context).and_then(|()| State::get()) else {
         let may_be_hot = setting!(ndn_ethernet) != 0 && setting!(hot_lines) != 0;
         return if may_be_hot {
@@ -170,7 +177,6 @@ fn hashroute_late(context: TcContext) -> i32 {
     }
 }
 
-/// Apart, since the verifier of Linux 6 refuses the stack slots that LLVM shares between the protocols.
 #[inline(never)]
 fn late_from_tcp(context: TcContext) -> i32 {
     let context = &context;

@@ -21,7 +21,7 @@ use router_common::reason::Reason;
 use router_common::{Span, ndn_ethernet, tunnel};
 
 use crate::buffer::{Buffer, bounded, frame_of, succeeded};
-use crate::frame::Frame;
+use crate::frame::{Frame, opaque};
 use crate::maps::setting;
 
 /// Makes the whole packet readable if it may be for the router, and else gives `None`.
@@ -138,7 +138,14 @@ impl Buffer for TcContext {
     /// The kernel leaves such a field alone when it is told that the payload changed.
     #[inline(always)]
     fn will_finish_checksum(&self, at: usize) -> bool {
-        let field = || self.frame().at::<[u8; 2]>(at).map(|field| *field);
+        // A number, since LLVM would compare a `None` by whatever a register holds, even a pointer.
+        let field = || {
+            let field = self
+                .frame()
+                .at(at)
+                .map_or(0, |field| u16::from_ne_bytes(*field));
+            opaque!(field.into(), |= const 0)
+        };
         let before = field();
         // SAFETY: the context is valid, and the kernel checks the offset.
         unsafe { bpf_l4_csum_replace(self.skb.skb, at as u32, 0, 0x0101, 2) };

@@ -84,11 +84,23 @@ pub(crate) fn downloads_outlive_changes(machine: &Machine) {
 }
 
 /// Its card refuses native XDP, and passes on segments that senders have neither split nor finished.
+/// All else is turned on too, which is the most that the verifier is asked to take.
 pub(crate) fn in_generic_mode(machine: &Machine) {
-    let site = machine
-        .site(&["r1"], &up("eth4", 2), with_http("eth4", Family::V4))
-        .start();
-    serves(&site, Family::V4);
+    let (family, wiring) = if machine.series == "6.1" {
+        (
+            Family::V6,
+            "ip address add 2001:db8::2/64 dev eth4; ip link set eth4 up".to_owned(),
+        )
+    } else {
+        (Family::V4, up("eth4", 2))
+    };
+    let site = machine.site(&["r1"], &wiring, |config| {
+        with_http("eth4", family)(config);
+        let router = &mut config.routers[0];
+        (router.hot_entries, router.reply_rate, router.ndn_ethernet) = (Some(4), Some(1000), true);
+    });
+    let site = site.start();
+    serves(&site, family);
     assert!(site.is_attached("generic") && site.in_kernel("r1", "deferred") > 0);
 }
 
