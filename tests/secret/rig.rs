@@ -99,7 +99,10 @@ impl Rig {
 
     pub(crate) fn write_secrets(&self, member: &str, lines: &[&str]) {
         fs::create_dir_all(self.path(member)).unwrap();
-        fs::write(self.path(member).join(FILE), lines.join("\n")).unwrap();
+        // In one step, since a reload that meets it empty refuses the cluster file.
+        let draft = self.path(member).join("draft");
+        fs::write(&draft, lines.join("\n")).unwrap();
+        fs::rename(draft, self.path(member).join(FILE)).unwrap();
     }
 
     /// Waits until the member has these lines in force, and no others.
