@@ -60,7 +60,10 @@ impl Guest {
         let initramfs = initramfs::build(folder.path(), kernel, programs)?;
         let mut qemu = hypervisor.command(testkit::find(QEMU).unwrap_or_else(|| QEMU.into()));
         // Without -nodefaults it would have a network with a way out.
-        qemu.args("-nodefaults -accel tcg -cpu max -smp 2 -m 1024 -display none".split(' '));
+        qemu.args("-nodefaults -cpu max -smp 2 -m 1024 -display none".split(' '));
+        // With a thread each, one CPU can run a stale breakpoint from the other's patching of the
+        // kernel, which then panics.
+        qemu.args(["-accel", "tcg,thread=single"]);
         qemu.arg("-kernel")
             .arg(kernel.image())
             .arg("-initrd")
