@@ -37,7 +37,7 @@ impl Namespace {
         let namespace = Self(Some(Arc::new(
             file.context("cannot make a network namespace")?,
         )));
-        // Addresses are usable at once.
+        // Checking for duplicates would hold each address back for a second.
         namespace.sysctl("ipv6/conf/default/accept_dad", "0").ok();
         namespace.run("ip link set lo up")?;
         Ok(namespace)
@@ -123,8 +123,22 @@ impl Namespace {
                 errors.trim()
             );
             printed += &String::from_utf8_lossy(&output.stdout);
+            if let ["ip", "address", "add", address, ..] = words[..] {
+                self.wait_for_address(address.split_once('/').map_or(address, |(ip, _)| ip));
+            }
         }
         Ok(printed)
+    }
+
+    /// The kernel finishes adding an IPv6 address from a work queue, even with no check for
+    /// duplicates. Until that has made its local route, it cannot be bound or reached.
+    fn wait_for_address(&self, ip: &str) {
+        if ip.contains(':') {
+            let query = format!("ip -6 route show table local {ip}");
+            testkit::wait_until(&format!("{ip} to be usable"), || {
+                self.run(&query).is_ok_and(|route| !route.is_empty())
+            });
+        }
     }
 
     /// Changes a setting under `/proc/sys/net`.
@@ -147,5 +161,26 @@ impl Namespace {
         // In this order, or the kernel does not tell this end of it.
         other.run(&format!("ip link set {far} up\nethtool -K {far} gro on"))?;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use testkit::Peer;
+
+    use super::*;
+
+    #[test]
+    fn an_ipv6_address_can_be_used_as_soon_as_it_is_added() {
+        if !crate::available() {
+            return;
+        }
+        let (host, far) = (Namespace::new().unwrap(), Namespace::new().unwrap());
+        host.connect("eth0", &far, "eth0").unwrap();
+        // This holds the address back for a second, as a busy kernel does by chance.
+        host.sysctl("ipv6/conf/eth0/accept_dad", "1").unwrap();
+        host.run("ip address add 2001:db8::1/64 dev eth0").unwrap();
+        let peer = host.enter(|| Peer::at("[2001:db8::1]:0".parse().unwrap()));
+        assert_eq!(peer.ask(peer.address(), b"here").wire, b"here");
     }
 }
