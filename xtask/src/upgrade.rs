@@ -49,10 +49,23 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         };
         // Or a node that this machine holds up would be taken for dead.
         config.health.fall = 10;
+        if args.from == RELEASE && refuses_released_hot_cache()? {
+            println!("  no hot_entries, since this kernel refuses the released program with them");
+            for router in &mut config.routers {
+                router.hot_entries = None;
+            }
+        }
         roll(config, &binaries, &order)?;
     }
     println!("No request was lost, and every byte was right.");
     Ok(())
+}
+
+/// Linux 7.3's verifier does, and takes longer over it than a member is given to start.
+fn refuses_released_hot_cache() -> Result<bool> {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease")?;
+    let numbers = release.split(['.', '-']).take(2).map(str::parse::<u32>);
+    Ok(numbers.collect::<Result<Vec<_>, _>>()? >= vec![7, 3])
 }
 
 /// Upgrades the members in this order, and then takes them back again.
