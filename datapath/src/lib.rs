@@ -13,5 +13,5 @@ pub use filter::Filter;
 pub use loss::{Fault, LossMeter, ROUND, Reading, Retry, Trouble};
 pub use network::{Changes, Interface, InterfaceKind, Network, NextHop, Offloads, Route, is_local};
 pub use spill::SpillRing;
-pub use tunnel::TunnelPrograms;
+pub use tunnel::{Arrivals, TunnelPrograms};
 pub use xsk::{MapLender, XskGroup, XskQueues};

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
-use aya::maps::{HashMap, MapData, PerCpuHashMap, PerCpuValues, SockMap};
+use aya::maps::{HashMap, IterableMap, Map, MapData, PerCpuHashMap, PerCpuValues, SockMap};
 use aya::programs::tc::{SchedClassifierLinkId, TcAttachOptions};
 use aya::programs::{LinkOrder, SchedClassifier, SkLookup, TcAttachType};
 use bytemuck::Zeroable;
@@ -31,6 +32,17 @@ pub struct TunnelPrograms {
     /// By the interface's index. Those with no link have the filter.
     links: BTreeMap<u32, Option<SchedClassifierLinkId>>,
     filter: Filter,
+}
+
+/// How many segments each member has sent to this node's kernel.
+pub struct Arrivals(PerCpuHashMap<MapData, Words, u64>);
+
+impl Arrivals {
+    /// Those that the kernel of the router at this address has steered here.
+    pub fn steered_by(&self, router: IpAddr) -> u64 {
+        let cpus = self.0.get(&words_of(router), 0);
+        cpus.map_or(0, |cpus| cpus.iter().sum())
+    }
 }
 
 impl TunnelPrograms {
@@ -98,10 +110,11 @@ impl TunnelPrograms {
             .try_for_each(|service| self.services.insert(service, 1, 0))?)
     }
 
-    /// The segments that the kernel of the router at this address has steered here.
-    pub fn arrivals(&self, router: IpAddr) -> u64 {
-        let cpus = self.arrivals.get(&words_of(router), 0);
-        cpus.map_or(0, |cpus| cpus.iter().sum())
+    /// A handle on its counts, for another thread to read.
+    pub fn arrivals(&self) -> Result<Arrivals> {
+        let descriptor = self.arrivals.map().fd().as_fd().try_clone_to_owned()?;
+        let map = Map::from_map_data(MapData::from_fd(descriptor)?)?;
+        Ok(Arrivals(map.try_into()?))
     }
 
     /// Has the tunnel run on these interfaces and no others, also where it has been detached.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use cluster::Config;
@@ -12,32 +13,43 @@ use crate::listeners;
 
 pub(crate) struct Kernel {
     pub(crate) programs: TunnelPrograms,
+    /// The segments that no socket of this machine wants.
+    pub(crate) ring: SpillRing,
     network: Network,
+    /// The file whose members and addresses the programs' maps hold.
+    admitted: Option<Arc<Config>>,
 }
 
 impl Kernel {
-    pub(crate) fn load(
-        listen: SocketAddr,
-        listeners: &[TcpListener; 2],
-    ) -> Result<(Self, SpillRing)> {
+    pub(crate) fn load(listen: SocketAddr, listeners: &[TcpListener; 2]) -> Result<Self> {
         let (programs, ring) =
             TunnelPrograms::load(listen, listeners).context("cannot load its programs")?;
-        let network = Network::open()?;
-        Ok((Self { programs, network }, ring))
+        Ok(Self {
+            programs,
+            ring,
+            network: Network::open()?,
+            admitted: None,
+        })
+    }
+
+    fn admit(&mut self, config: &Arc<Config>) -> Result<()> {
+        if !(self.admitted.as_ref()).is_some_and(|admitted| Arc::ptr_eq(admitted, config)) {
+            let services = config.routers.iter().flat_map(cluster::Router::services);
+            let services = services.map(|(address, _)| address.ip());
+            self.programs.admit(config.member_ips(), services)?;
+            self.admitted = Some(config.clone());
+        }
+        Ok(())
     }
 
     /// Segments that come by an interface which it misses reach the node's UDP socket, and still work.
     pub(crate) fn follow(
         &mut self,
-        config: &Config,
+        config: &Arc<Config>,
         listen: SocketAddr,
         listeners: &[TcpListener; 2],
     ) -> Result<()> {
-        let services = config.routers.iter().flat_map(cluster::Router::services);
-        (self.programs).admit(
-            config.member_ips(),
-            services.map(|(address, _)| address.ip()),
-        )?;
+        self.admit(config)?;
         let (mut interfaces, mut mtu) = (BTreeMap::new(), u32::MAX);
         let is_steering = |ip| {
             (config.routers.iter()).any(|router| router.own_ip() == ip && router.serves_http())

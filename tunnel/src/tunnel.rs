@@ -6,9 +6,10 @@ use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
-use cache_node::{Core, Snapshot, TunnelEnd};
-use datapath::{SpillRing, Trouble};
+use anyhow::{Result, anyhow};
+use cache_node::{Core, TunnelEnd};
+use cluster::Config;
+use datapath::{Arrivals, Trouble};
 use parking_lot::Mutex;
 use router_common::header::{Header, kind};
 
@@ -33,7 +34,8 @@ struct Shared {
     segments: Segments,
     /// For plain connections, and for TLS. The kernel refuses them to a node without privileges.
     listeners: Result<[TcpListener; 2], String>,
-    kernel: Mutex<Option<Kernel>>,
+    /// Apart from the programs, so that a shard never waits for a survey of the network.
+    arrivals: Mutex<Option<Arrivals>>,
     /// Whether the kernel looks at segments first, so that this process gets only those that it lacks.
     is_attached: AtomicBool,
     trouble: Mutex<Option<String>>,
@@ -52,17 +54,17 @@ impl Tunnel {
             core: Arc::downgrade(core),
             segments: Segments::new(listen, core.sealer().clone()),
             listeners: bind().and_then(|plain| Ok([plain, bind()?])),
-            kernel: Mutex::default(),
+            arrivals: Mutex::default(),
             is_attached: AtomicBool::new(false),
             trouble: Mutex::default(),
             is_stopped: AtomicBool::new(false),
         });
-        let mut ring = None;
-        shared.follow_network(&snapshot, &mut ring);
+        let mut kernel = None;
+        shared.follow_network(snapshot.config(), &mut kernel);
         core.set_tunnel(shared.clone());
         let run = {
             let (shared, core) = (shared.clone(), core.clone());
-            move || shared.run(&core, ring)
+            move || shared.run(&core, kernel)
         };
         let thread = Some(thread::Builder::new().name("tunnel".into()).spawn(run)?);
         Ok(Self { shared, thread })
@@ -102,7 +104,6 @@ impl Drop for Tunnel {
     fn drop(&mut self) {
         self.shared.is_stopped.store(true, Relaxed);
         self.thread.take().map(JoinHandle::join);
-        self.shared.kernel.lock().take();
     }
 }
 
@@ -115,20 +116,20 @@ fn explain(why: &str) -> Trouble {
 }
 
 impl Shared {
-    fn run(&self, core: &Core, mut ring: Option<SpillRing>) {
+    fn run(&self, core: &Core, mut kernel: Option<Kernel>) {
         let (mut snapshots, mut followed) = (core.latest_snapshot(), core.snapshot());
         let (mut ticked, mut surveyed) = (Instant::now(), Instant::now());
         self.segments.follow_peers(&followed);
         while !self.is_stopped.load(Relaxed) {
-            match &mut ring {
-                Some(ring) => ring.read(TICK, |datagram, is_open| {
+            match &mut kernel {
+                Some(kernel) => kernel.ring.read(TICK, |datagram, is_open| {
                     _ = self.segments.take_unwanted(&followed, datagram, is_open);
                 }),
                 None => thread::sleep(TICK),
             }
             let (now, snapshot) = (Instant::now(), snapshots.get());
             if !snapshot.has_config_of(&followed) || now >= surveyed + SURVEY_INTERVAL {
-                self.follow_network(snapshot, &mut ring);
+                self.follow_network(snapshot.config(), &mut kernel);
                 surveyed = now;
             }
             if !Arc::ptr_eq(snapshot, &followed) {
@@ -142,26 +143,24 @@ impl Shared {
         }
     }
 
-    fn follow_network(&self, snapshot: &Snapshot, ring: &mut Option<SpillRing>) {
-        let (config, mut kernel) = (snapshot.config(), self.kernel.lock());
-        let mut follow = || {
+    fn load(&self, listeners: &[TcpListener; 2]) -> Result<Kernel> {
+        // A refusal would only be repeated.
+        if let Some(why) = self.trouble.lock().as_ref() {
+            return Err(anyhow!("{why}"));
+        }
+        let kernel = Kernel::load(self.segments.listen, listeners)?;
+        *self.arrivals.lock() = Some(kernel.programs.arrivals()?);
+        Ok(kernel)
+    }
+
+    fn follow_network(&self, config: &Arc<Config>, kernel: &mut Option<Kernel>) {
+        let outcome = config.has_one_address().then(|| {
             let listeners = self.listeners.as_ref().map_err(|why| anyhow!("{why}"))?;
-            // A refusal would only be repeated.
-            if let Some(why) = self.trouble.lock().as_ref().filter(|_| kernel.is_none()) {
-                return Err(anyhow!("{why}"));
-            }
-            if kernel.is_none() {
-                (*kernel, *ring) = Some(Kernel::load(self.segments.listen, listeners)?).unzip();
-            }
-            (kernel.as_mut().context("it is loaded")?).follow(
-                config,
-                self.segments.listen,
-                listeners,
-            )
-        };
-        let outcome = config.has_one_address().then(&mut follow);
+            let loaded = kernel.take().map_or_else(|| self.load(listeners), Ok)?;
+            (kernel.insert(loaded)).follow(config, self.segments.listen, listeners)
+        });
         if outcome.is_none() {
-            (*kernel, *ring) = (None, None);
+            (*kernel, *self.arrivals.lock()) = (None, None);
         }
         self.is_attached.store(kernel.is_some(), Relaxed);
         let why = outcome
@@ -188,6 +187,6 @@ impl TunnelEnd for Shared {
     }
 
     fn arrivals(&self, router: IpAddr) -> u64 {
-        (self.kernel.lock().as_ref()).map_or(0, |kernel| kernel.programs.arrivals(router))
+        (self.arrivals.lock().as_ref()).map_or(0, |arrivals| arrivals.steered_by(router))
     }
 }
