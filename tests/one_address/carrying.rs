@@ -97,18 +97,25 @@ fn a_node_whose_direct_replies_are_filtered_has_its_connections_carried_until_th
             return;
         };
         let site = site.started();
-        let mend = site.drop_from(
-            "n2",
-            &format!("{source} {} tcp sport 80", site.web.service.ip()),
-        );
+        let answers = format!("{source} {} tcp sport 80", site.web.service.ip());
+        let mend = site.drop_from("n2", &answers);
         site.wait_for_fault("tcp_handshakes_lost", true);
         says(&site, "r1", "direct replies to TCP do not come from n2,");
         let before = carried(&site, "r1");
         let at_n2 = (0..40).filter(|_| site.web.get(1000) == "n2").count();
         assert_eq!(carried(&site, "r1") - before, at_n2 as u64);
         serves(&site);
+        // A second node's loss is the same fault, and one mending ends both.
+        let _mend = site.drop_from("n3", &answers);
+        says(
+            &site,
+            "r1",
+            "direct replies to TCP do not come from n2, n3,",
+        );
         mend(&site);
         site.wait_for_fault("tcp_handshakes_lost", false);
+        let step_downs = "path_step_downs_total{fault=\"tcp_handshakes_lost\"}";
+        assert_eq!(site.metric("r1", step_downs), 1);
         site.frozen(|| serves(&site));
     }
 }

@@ -141,7 +141,12 @@ impl OneAddress {
         }
         if let Some(trouble) = &trouble {
             tracing::warn!(cure = trouble.cure, "{}", trouble.cause);
-            self.faults_found += u64::from(trouble.fault.is_some());
+            // A change in which nodes it names is the same fault still.
+            let is_known = self
+                .trouble
+                .as_ref()
+                .is_some_and(|last| last.fault.is_some());
+            self.faults_found += u64::from(trouble.fault.is_some() && !is_known);
         } else {
             tracing::info!("the kernel steers HTTP connections again");
         }
