@@ -64,12 +64,7 @@ pub(crate) fn downloads_outlive_changes(machine: &Machine) {
             );
             machine.guest.run(&script).unwrap();
         };
-        web::change(
-            &mut site,
-            &["r1"],
-            |config| web::reshuffle(config, round),
-            deliver,
-        );
+        site.reconfigure_by(&["r1"], |config| web::reshuffle(config, round), deliver);
         if round == 11 {
             site.stop_inside("r1");
             site.start_inside("", "r1");

@@ -164,7 +164,7 @@ impl Site {
     pub(crate) fn change(&mut self, edit: impl FnOnce(&mut Config)) {
         let members: Vec<_> = self.running.keys().cloned().collect();
         let members: Vec<_> = members.iter().map(String::as_str).collect();
-        web::change(self, &members, edit, |_| ());
+        self.reconfigure(&members, edit);
     }
 
     /// Has the switch drop such frames from a member, until what this gives is called.

@@ -7,7 +7,6 @@ use std::time::Duration;
 use cluster::{Config, Origin as OriginTable};
 use lab::Lab;
 use socket2::{Domain, Socket, Type};
-use testkit::wait_until;
 
 use crate::http_support::{Message, Origin, pattern, reply, send_file};
 
@@ -163,30 +162,6 @@ pub(crate) fn finish(downloads: Vec<Download>) {
             scope.spawn(|| download.finish());
         }
     });
-}
-
-/// A series that each change of the file moves.
-fn revision(lab: &Lab, member: &str) -> String {
-    let scrape = lab.metrics(member);
-    let line = scrape.lines().find(|line| line.contains("revision=\""));
-    line.unwrap().to_owned()
-}
-
-/// Edits the file, has `deliver` take it where the lab does not, and waits until these members run it.
-pub(crate) fn change(
-    lab: &mut Lab,
-    members: &[&str],
-    edit: impl FnOnce(&mut Config),
-    deliver: impl FnOnce(&Lab),
-) {
-    let before: Vec<_> = members.iter().map(|member| revision(lab, member)).collect();
-    lab.edit(edit).unwrap();
-    deliver(lab);
-    for (member, before) in members.iter().zip(before) {
-        wait_until("the new file to be in force", || {
-            revision(lab, member) != before
-        });
-    }
 }
 
 /// The `round`th of a run of changes, each of which moves much of the table. The tenth is a drain.

@@ -6,25 +6,6 @@ use testkit::{fails, name, succeeds, wait_until};
 
 use crate::support::Rig;
 
-/// Edits the file, and waits until these members run it.
-fn change(rig: &mut Rig, members: &[&str], edit: impl FnOnce(&mut cluster::Config)) {
-    let revision = |rig: &Rig, member: &str| {
-        let scrape = rig.metrics(member);
-        scrape
-            .lines()
-            .find(|line| line.contains("revision=\""))
-            .unwrap()
-            .to_owned()
-    };
-    let before: Vec<_> = members.iter().map(|member| revision(rig, member)).collect();
-    rig.edit(edit).unwrap();
-    for (member, before) in members.iter().zip(before) {
-        wait_until("the new file to be in force", || {
-            revision(rig, member) != before
-        });
-    }
-}
-
 #[test]
 fn no_request_is_lost_across_a_hundred_table_changes_and_router_restarts() {
     let Some(mut rig) = Rig::start(Family::V4, |config| config.reply = ReplyMode::ViaRouter) else {
@@ -33,7 +14,7 @@ fn no_request_is_lost_across_a_hundred_table_changes_and_router_restarts() {
     rig.wait_for_next_hops();
     let requests = rig.under_load(|rig| {
         for round in 0..100_u8 {
-            change(rig, &["r1"], |config| {
+            rig.reconfigure(&["r1"], |config| {
                 let node = &mut config.nodes[usize::from(round % 3)];
                 node.weight = Some(1.0 + f64::from(round % 7 + 1) + f64::from(round) / 1000.0);
                 // A growing pin map has the program itself replaced.
@@ -70,7 +51,7 @@ fn a_fourth_node_takes_a_quarter_of_the_names_from_their_previous_homes() {
         .plug(Family::V4.node(4).listen.ip(), "eth0")
         .unwrap();
     rig.under_load(|rig| {
-        change(rig, &["r1", "n1", "n2", "n3"], |config| {
+        rig.reconfigure(&["r1", "n1", "n2", "n3"], |config| {
             config.nodes.push(Family::V4.node(4));
         });
         rig.start("n4");
@@ -132,7 +113,7 @@ fn allow_changes_in_the_kernel_and_an_invalid_file_changes_nothing() {
     std::fs::write(rig.path("cluster.toml"), "version = 1\nallow = [").unwrap();
     rig.running["r1"].wait_for_log("refused");
     rig.fetch_many("/item", 10);
-    change(&mut rig, &["r1"], |config| {
+    rig.reconfigure(&["r1"], |config| {
         config.allow = vec![Family::V4.ip(99).into()];
     });
     rig.peer.send(rig.router, &testkit::interest("/item/0"));

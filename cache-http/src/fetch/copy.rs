@@ -16,6 +16,7 @@ use crate::hot::copies::Copied;
 use crate::response::{Body, Response};
 use crate::semantics::conditional;
 use crate::session::Session;
+use crate::shared::Shared;
 use crate::upstream::UpstreamRequest;
 use crate::upstream::note::Purpose;
 
@@ -37,9 +38,8 @@ pub(crate) fn adopt(session: &Session, offer: Offer) -> bool {
     shared.copies.adopt(session.key.hash, offer.len, room, now)
 }
 
-pub(super) fn leave_chain(session: &Session) {
-    let until = now_ms() + UNCHAINED_MS;
-    (session.shared().unchained).set(session.key.hash, Some(until));
+pub(super) fn leave_chain(shared: &Shared, hash: u64) {
+    shared.unchained.set(hash, Some(now_ms() + UNCHAINED_MS));
 }
 
 /// The response, with an offer if it is to be kept. `held` is the version that is stored here.
@@ -89,7 +89,7 @@ async fn follow_referral(
     if let Ok(Some(response)) = from_peer.await {
         return Some(response);
     }
-    leave_chain(session);
+    leave_chain(session.shared(), session.key.hash);
     from_home(session, home, request, (0, held)).await
 }
 
@@ -139,7 +139,7 @@ fn watched(session: &Session, body: Body) -> Body {
         let piece = timeout(PEER_PATIENCE, body.next()).await;
         let piece = piece.unwrap_or_else(|_| Some(Err(io::ErrorKind::TimedOut.into())))?;
         if piece.is_err() {
-            shared.unchained.set(hash, Some(now_ms() + UNCHAINED_MS));
+            leave_chain(&shared, hash);
         }
         Some((piece, (body, shared, hash)))
     }))

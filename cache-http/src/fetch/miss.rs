@@ -327,7 +327,7 @@ impl MissHandler<'_> {
         }
         if session.is_copier() && response.status.is_success() {
             // What is not kept would only load each node that it passed.
-            copy::leave_chain(session);
+            copy::leave_chain(session.shared(), session.key.hash);
         }
         // A reload says little of what those get that find the stored response stale.
         let is_reload = self

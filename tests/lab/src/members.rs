@@ -239,6 +239,35 @@ impl Lab {
         self.metric(node, &format!("ndn_events_total{{event=\"{event}\"}}"))
     }
 
+    /// Edits the file, and waits until these members run it.
+    pub fn reconfigure(&mut self, members: &[&str], change: impl FnOnce(&mut Config)) {
+        self.reconfigure_by(members, change, |_| ());
+    }
+
+    /// The same, where `deliver` takes the file to members that the lab does not run.
+    pub fn reconfigure_by(
+        &mut self,
+        members: &[&str],
+        change: impl FnOnce(&mut Config),
+        deliver: impl FnOnce(&Self),
+    ) {
+        let before: Vec<_> = members.iter().map(|member| self.revision(member)).collect();
+        self.edit(change).expect("the file can be written");
+        deliver(self);
+        for (member, before) in members.iter().zip(before) {
+            wait_until("the new file to be in force", || {
+                self.revision(member) != before
+            });
+        }
+    }
+
+    /// A series that each change of the file moves.
+    fn revision(&self, member: &str) -> String {
+        let scrape = self.metrics(member);
+        let line = scrape.lines().find(|line| line.contains("revision=\""));
+        line.expect("every member has one").to_owned()
+    }
+
     /// Waits until `watcher` finds `node` up, or down.
     pub fn wait_for_health(&self, watcher: &str, node: &str, up: bool) {
         let line = format!("node_up{{node=\"{node}\"}} {}", u8::from(up));
