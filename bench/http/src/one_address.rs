@@ -11,21 +11,16 @@ use lab::{Family, Lab};
 use testkit::{Daemon, Signal, wait_until};
 
 use crate::content::Kind;
-use crate::hits::{LARGE, SMALL, each};
+use crate::hits::{FOREVER, LARGE, SMALL, each};
 use crate::load::Load;
 use crate::origin;
 
 const FAMILY: Family = Family::V4;
 const NODE_PORT: u16 = 8080;
-const FOREVER: Duration = Duration::from_mins(2);
 const PEER: &str = "nginx stream";
 
 /// With the buffer that our own proxy has.
-const NGINX: &str = "load_module /usr/lib/nginx/modules/ngx_stream_module.so;
-daemon off;
-master_process off;
-pid /dev/null;
-events { worker_connections 4096; multi_accept on; }
+const NGINX: &str = "
 stream {
     upstream nodes {
         server 198.18.0.11:8080;
@@ -67,7 +62,10 @@ pub(crate) fn run(rounds: u16, turn: Duration, [for_load, for_servers]: [usize; 
     ensure!(lab::is_possible(), "this needs root, iproute2 and ethtool");
     bench_kit::pin(0, for_servers)?;
     let lab = lab()?;
-    std::fs::write(lab.path("nginx.conf"), NGINX)?;
+    std::fs::write(
+        lab.path("nginx.conf"),
+        [bench_kit::NGINX_WITH_STREAM, NGINX].concat(),
+    )?;
     let mut nginx = lab.hosts.get(FAMILY.ip(4)).command("nginx");
     let _nginx = Daemon::spawn(
         nginx

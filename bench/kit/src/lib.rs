@@ -18,6 +18,13 @@ use serde_json::Value;
 pub use memory_cap::MemoryCap;
 pub use secret::NodePair;
 
+/// What stands before a `stream` block, for an nginx of one process in the foreground.
+pub const NGINX_WITH_STREAM: &str = "load_module /usr/lib/nginx/modules/ngx_stream_module.so;
+daemon off;
+master_process off;
+pid /dev/null;
+events { worker_connections 4096; multi_accept on; }";
+
 /// One figure, measured in several rounds.
 #[derive(Clone, Debug, Default)]
 pub struct Rounds(pub Vec<f64>);

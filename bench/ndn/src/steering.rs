@@ -19,11 +19,7 @@ const NAMES: u32 = 10_000;
 const CLIENTS: u32 = 64;
 
 /// Neither peer can read a name, so both hash the client's address and port.
-const NGINX: &str = "load_module /usr/lib/nginx/modules/ngx_stream_module.so;
-daemon off;
-master_process off;
-pid /dev/null;
-events { worker_connections 4096; multi_accept on; }
+const NGINX: &str = "
 stream {
     upstream nodes {
         hash $remote_addr$remote_port consistent;
@@ -90,7 +86,7 @@ pub(crate) fn run(plan: &Plan) -> Result<Vec<Ratio>> {
     }
     let settings = std::env::current_exe()?.with_file_name("bench-ndn-nginx.conf");
     contest.enter("nginx stream", |wire| {
-        fs::write(&settings, NGINX)?;
+        fs::write(&settings, [bench_kit::NGINX_WITH_STREAM, NGINX].concat())?;
         wire.spawn(
             wire.far
                 .command("nginx")
