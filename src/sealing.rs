@@ -7,13 +7,10 @@ use control::Metrics;
 /// The names of the members whose addresses send what it refuses, and nothing else.
 pub(crate) fn unproven(sealer: &Sealer, config: &Config) -> Vec<String> {
     let addresses = sealer.unproven();
-    let routers = config
-        .routers
-        .iter()
-        .map(|one| (&one.name, one.member_address()));
-    let members = routers.chain(config.nodes.iter().map(|one| (&one.name, one.listen)));
-    let named = members.filter(|(_, address)| addresses.contains(address));
-    named.map(|(name, _)| name.clone()).collect()
+    let named = config
+        .member_addresses()
+        .filter(|(_, address)| addresses.contains(address));
+    named.map(|(name, _)| name.to_owned()).collect()
 }
 
 pub(crate) fn measure(sealer: &Sealer, metrics: &mut Metrics) {

@@ -93,3 +93,17 @@ impl Secrets {
         self.0.store(Arc::new(keyring));
     }
 }
+
+/// A secret for each letter, and `plain` for a dash.
+#[cfg(test)]
+pub(crate) fn keyring(letters: &str) -> Keyring {
+    let line = |one: char| {
+        if one == '-' {
+            "plain".into()
+        } else {
+            one.to_string().repeat(32)
+        }
+    };
+    let lines: Vec<_> = letters.chars().map(line).collect();
+    Keyring::parse(lines.join("\n").as_bytes()).unwrap()
+}

@@ -194,13 +194,9 @@ mod tests {
     use rustls::{ClientConnection, Connection, ServerConnection};
 
     use super::*;
+    use crate::keyring::keyring;
 
     const N1: Service = Service::Admin("n1");
-
-    fn keyring(letters: &str) -> Keyring {
-        let lines = letters.chars().map(|one| one.to_string().repeat(32));
-        Keyring::parse(lines.collect::<Vec<_>>().join("\n").as_bytes()).unwrap()
-    }
 
     /// What the server finds proven.
     fn shake(client: &Keyring, wanted: Service, server: &Keyring) -> Result<Credential, Error> {

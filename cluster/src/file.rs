@@ -342,8 +342,16 @@ impl Config {
 
     /// The addresses of all members.
     pub fn member_ips(&self) -> impl Iterator<Item = IpAddr> {
-        let routers = self.routers.iter().map(Router::own_ip);
-        routers.chain(self.nodes.iter().map(|node| node.listen.ip()))
+        self.member_addresses().map(|(_, address)| address.ip())
+    }
+
+    /// Each router's and node's name, and the address that members know it by.
+    pub fn member_addresses(&self) -> impl Iterator<Item = (&str, SocketAddr)> {
+        let routers = self
+            .routers
+            .iter()
+            .map(|one| (&*one.name, one.member_address()));
+        routers.chain(self.nodes.iter().map(|one| (&*one.name, one.listen)))
     }
 }
 

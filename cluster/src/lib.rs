@@ -29,7 +29,7 @@ pub use file::{Config, Group, HealthSettings, Node, Origin, ReplyMode, Router, X
 pub use health::{HealthWatch, ProbeAnswers};
 pub use http::{Certificate, HttpSettings};
 pub use http_origins::{OriginRoute, OriginTable};
-pub use members::{Members, Networks, Sender};
+pub use members::{Members, Networks, Sender, canonical};
 pub use pins::Pins;
 pub use read::{MAX_FILE_BYTES, text_of};
 pub use routes::{Handover, Routes};

@@ -10,6 +10,13 @@ use rustc_hash::FxHashMap;
 
 use crate::{Config, NodeId};
 
+/// An address without what differs from socket to socket: a scope, or the mapping of IPv4 by one
+/// that takes both IP versions.
+#[inline]
+pub fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
+}
+
 /// A member that sent something.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sender {

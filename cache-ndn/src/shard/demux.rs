@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use cache_node::Core;
 use cache_store::PREFETCHED;
-use cluster::Sender;
+use cluster::{Sender, canonical};
 use ndn::Malformed;
 use router_common::header::{Header, MAGIC, kind};
 use router_common::tunnel::stage;
@@ -20,7 +20,7 @@ use crate::face::{FaceSet, Received, member, origin, steered, stream, udp};
 use crate::forwarder::Forwarder;
 use crate::mailbox::Message;
 use crate::shard_handle::Shards;
-use crate::transport::{Arrival, Inbox, Sockets, Transport, canonical};
+use crate::transport::{Arrival, Inbox, Sockets, Transport};
 
 /// The name in a client's request, steered or not.
 fn name_asked(datagram: &[u8]) -> Option<&[u8]> {

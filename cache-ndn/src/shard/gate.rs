@@ -1,10 +1,11 @@
 //! Lets members' messages in only with the proof that the cluster's secret asks for.
 
+use cluster::canonical;
 use cluster_secret::{Sealer, needs_seal};
 
 use crate::batch::Batch;
 use crate::counters::{Counter, Outcome};
-use crate::transport::{Arrival, Sockets, canonical};
+use crate::transport::{Arrival, Sockets};
 
 /// The datagram as it was before any seal, or nothing if it only served to set a session up.
 #[inline]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
+use cluster::canonical;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -15,7 +16,6 @@ use super::unix_socket::UnixSocket;
 use super::{Context, bytes, locality, websocket};
 use crate::congestion::THRESHOLD_BYTES;
 use crate::counters::Counter;
-use crate::transport::canonical;
 
 /// Of each listener, so that remote clients cannot shut the Unix socket's out.
 const MAX_FACES: usize = 1024;

@@ -30,7 +30,7 @@ use self::path_mtu::PathMtus;
 pub(crate) use self::receiver::Receiver;
 use self::reply_paths::ReplyPath;
 pub(crate) use self::reply_paths::{Direct, ReplyPaths};
-pub(crate) use self::sockets::{Sockets, canonical, listeners};
+pub(crate) use self::sockets::{Sockets, listeners};
 use crate::batch::Batch;
 use crate::congestion::{Marker, THRESHOLD_BYTES};
 use crate::counters::Counter;

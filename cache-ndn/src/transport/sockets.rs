@@ -67,12 +67,6 @@ impl Sockets {
     }
 }
 
-/// A socket that takes both IP versions shows IPv4 addresses as mapped.
-#[inline]
-pub(crate) fn canonical(address: SocketAddr) -> SocketAddr {
-    SocketAddr::new(address.ip().to_canonical(), address.port())
-}
-
 /// A UDP socket with buffers that hold a burst of large segments.
 pub(super) fn udp_socket(domain: Domain) -> io::Result<Socket> {
     let socket = Socket::new(domain, Type::DGRAM, None)?;

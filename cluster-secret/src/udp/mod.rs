@@ -18,7 +18,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
-use cluster::Config;
+use cluster::{Config, canonical};
 use parking_lot::Mutex;
 use router_common::header::{HEADER_BYTES, Header, kind};
 use rustc_hash::FxHashMap;
@@ -52,11 +52,6 @@ pub struct Sealer {
     peers: ArcSwap<FxHashMap<SocketAddr, Arc<Peer>>>,
     transmit: OnceLock<Transmit>,
     refused: [AtomicU64; Refusal::ALL.len()],
-}
-
-/// Without what differs from socket to socket.
-fn canonical(address: SocketAddr) -> SocketAddr {
-    SocketAddr::new(address.ip().to_canonical(), address.port())
 }
 
 impl Sealer {
@@ -99,8 +94,7 @@ impl Sealer {
                 known.get(&key).cloned().unwrap_or_else(|| new().into()),
             )
         };
-        let routers = config.routers.iter().map(cluster::Router::member_address);
-        let addresses = routers.chain(config.nodes.iter().map(|node| node.listen));
+        let addresses = config.member_addresses().map(|(_, address)| address);
         self.peers.store(Arc::new(addresses.map(peer).collect()));
     }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use cluster::{Node, Size};
 
 use super::*;
+use crate::keyring::keyring;
 
 #[derive(Clone)]
 struct Datagram {
@@ -24,19 +25,6 @@ struct Network {
 
 fn address(member: usize) -> SocketAddr {
     ([127, 0, 0, 1], member as u16).into()
-}
-
-/// A secret for each letter, and `plain` for a dash.
-fn keyring(letters: &str) -> Keyring {
-    let line = |one: char| {
-        if one == '-' {
-            "plain".into()
-        } else {
-            one.to_string().repeat(32)
-        }
-    };
-    let lines: Vec<_> = letters.chars().map(line).collect();
-    Keyring::parse(lines.join("\n").as_bytes()).unwrap()
 }
 
 fn message(text: &str) -> Vec<u8> {
